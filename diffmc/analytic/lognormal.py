@@ -1,0 +1,113 @@
+"""Options on a lognormal quantity: Black (1976), Black-Scholes (1973), Kemna-Vorst (1990)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+
+from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, checked_array
+from diffmc.core.curve import Curve, accumulated
+from diffmc.core.inputs import Numbers, as_choice, as_date, as_dates
+from diffmc.core.special import safe_sqrt
+
+
+def lognormal_option(forward: Array, strike: Array, deviation: Array, kind: str) -> Array:
+    """The undiscounted option on ``X``, with ``E[X] = forward`` and ``sd(log X) = deviation``."""
+    if kind == "straddle":
+        call, put = (lognormal_option(forward, strike, deviation, k) for k in ("call", "put"))
+        return call + put
+    sign = 1 if kind == "call" else -1
+    certain = (deviation == 0) | (strike <= 0)
+    spread = jnp.where(certain, 1, deviation)
+    d1 = jnp.log(forward / jnp.where(certain, 1, strike)) / spread + spread / 2
+    option = sign * (forward * ndtr(sign * d1) - strike * ndtr(sign * (d1 - spread)))
+    return jnp.where(certain, jnp.maximum(sign * (forward - strike), 0), option)
+
+
+def _rate(name: str, rate: Any) -> Array | Curve:
+    return rate if isinstance(rate, Curve) else checked_array(name, rate, plausible=PLAUSIBLE_RATE)
+
+
+def _vol(vol: Numbers) -> Array:
+    return checked_array("vol", vol, at_least=0, plausible=PLAUSIBLE_VOL)
+
+
+def black(
+    *,
+    forward: Numbers,
+    strike: Numbers,
+    expiry: Numbers,
+    vol: Numbers,
+    discount: Numbers = 1.0,
+    kind: str = "call",
+) -> Array:
+    """Black's price of a call, put or straddle on a forward. The numbers broadcast.
+
+    For a caplet, ``discount`` is the accrual times the bond that matures at payment; for a
+    swaption it is the annuity.
+    """
+    kind = as_choice("kind", kind, ("call", "put", "straddle"))
+    forward, strike = checked_array("forward", forward, above=0), checked_array("strike", strike)
+    deviation = _vol(vol) * safe_sqrt(checked_array("expiry", expiry, at_least=0))
+    discount = checked_array("discount", discount, at_least=0)
+    return discount * lognormal_option(forward, strike, deviation, kind)
+
+
+def black_scholes(
+    *,
+    spot: Numbers,
+    strike: Numbers,
+    expiry: Numbers,
+    vol: Numbers,
+    rate: Numbers | Curve,
+    dividend: Numbers | Curve = 0.0,
+    kind: str = "call",
+) -> Array:
+    """The Black-Scholes price of a European option. The numbers broadcast."""
+    expiry = checked_array("expiry", expiry, at_least=0)
+    interest = accumulated(_rate("rate", rate), expiry)
+    growth = jnp.exp(interest - accumulated(_rate("dividend", dividend), expiry))
+    forward = checked_array("spot", spot, above=0) * growth
+    return black(
+        forward=forward,
+        strike=strike,
+        expiry=expiry,
+        vol=vol,
+        discount=jnp.exp(-interest),
+        kind=kind,
+    )
+
+
+def geometric_asian(
+    *,
+    spot: Numbers,
+    strike: Numbers,
+    fixings: Numbers,
+    vol: Numbers,
+    rate: Numbers | Curve,
+    dividend: Numbers | Curve = 0.0,
+    kind: str = "call",
+    past: Numbers = (),
+    payment: float | None = None,
+) -> Array:
+    """The Black-Scholes price of an option on the geometric mean of ``past`` and ``fixings``."""
+    kind = as_choice("kind", kind, ("call", "put"))
+    times = np.asarray(as_dates("fixings", fixings))
+    payment = times[-1] if payment is None else as_date("payment", payment)
+    spot, vol, rate = checked_array("spot", spot, above=0), _vol(vol), _rate("rate", rate)
+    known = checked_array("past", past, above=0)
+    count = len(times) + known.size
+
+    def summed(curve: Array | Curve) -> Array:
+        return accumulated(curve, times).sum() if isinstance(curve, Curve) else curve * times.sum()
+
+    drift = summed(rate) - summed(_rate("dividend", dividend)) - vol**2 / 2 * times.sum()
+    mean = (jnp.log(known).sum() + len(times) * jnp.log(spot) + drift) / count
+    # The Brownian increment before a fixing counts in that fixing and in every later one.
+    remaining = np.arange(len(times), 0, -1)
+    deviation = vol * float(np.sqrt(np.diff(times, prepend=0) @ remaining**2) / count)
+    forward = jnp.exp(mean + deviation**2 / 2)
+    option = lognormal_option(forward, checked_array("strike", strike), deviation, kind)
+    return jnp.exp(-accumulated(rate, payment)) * option

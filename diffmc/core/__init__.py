@@ -1,0 +1,1 @@
+"""The shared vocabulary: contracts, observations, dates, results and checks."""

@@ -1,0 +1,133 @@
+"""Pytrees whose numbers obey stated rules.
+
+The same rules are applied in two ways. Where the values are known, a broken rule raises or
+warns. Inside ``jit`` they are not known, so the rules become flags on the result.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diffmc.core.doubts import Doubt, flag, warn
+from diffmc.core.inputs import Numbers, as_array, check_rank, concrete
+
+
+class Rule(NamedTuple):
+    """``holds`` says, entry by entry, whether ``value`` is as ``allowed`` describes."""
+
+    name: str
+    value: Any
+    holds: Any
+    allowed: str
+    advisory: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Bounds:
+    ranks: tuple[int, ...] = (0,)
+    above: float = -math.inf
+    at_least: float = -math.inf
+    at_most: float = math.inf
+    plausible: float = math.inf
+
+    def rules(self, name: str, value: Any) -> Iterator[Rule]:
+        check_rank(name, np.shape(value), self.ranks)
+        limits = {">": self.above, "≥": self.at_least, "≤": self.at_most}
+        terms = [f"{sign} {limit:g}" for sign, limit in limits.items() if math.isfinite(limit)]
+        within = (value > self.above) & (value >= self.at_least) & (value <= self.at_most)
+        yield Rule(name, value, within & (value < math.inf), " and ".join(["finite", *terms]))
+        if math.isfinite(self.plausible):
+            advice = "implausibly large. Rates and vols are decimals: 20% is 0.20"
+            yield Rule(name, value, ~(abs(value) > self.plausible), advice, advisory=True)
+
+
+def number(**bounds: Any) -> Any:
+    """Declare a differentiable field. The keywords are those of ``Bounds``."""
+    return eqx.field(metadata={"bounds": Bounds(**bounds)})
+
+
+PLAUSIBLE_VOL = 3.0
+PLAUSIBLE_RATE = 1.0
+
+
+class Checked(eqx.Module):
+    """An Equinox module that checks its fields when it is made, and again when it is priced."""
+
+    def __check_init__(self) -> None:
+        _enforce(self)
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(jax.tree.map(_printable, self), short_arrays=False)
+
+    def rules(self) -> Iterator[Rule]:
+        """Extend this for rules that tie fields together, with operators rather than ``jnp``."""
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if "bounds" in field.metadata and not isinstance(value, Checked | None):
+                yield from field.metadata["bounds"].rules(field.name, value)
+
+
+def _known(leaf: Any) -> Any:
+    value = concrete(leaf)
+    return leaf if value is None else value
+
+
+def _printable(leaf: Any) -> Any:
+    value = _known(leaf)
+    return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+
+
+def _enforce(module: Checked) -> None:
+    _apply(jax.tree.map(_known, module).rules(), f"{type(module).__name__}: ")
+
+
+def _apply(rules: Iterator[Rule], context: str) -> None:
+    for rule in rules:
+        holds, value = concrete(rule.holds), concrete(rule.value)
+        if holds is None or value is None or holds.all():
+            continue
+        index = tuple(np.argwhere(~holds)[0].tolist())
+        got = f"{rule.name}{list(index) if index else ''} = {value[index]:g}"
+        if not rule.advisory:
+            raise ValueError(f"{context}{rule.name} must be {rule.allowed}; got {got}")
+        warn(f"{context}{got} is {rule.allowed}")
+
+
+def checked_array(name: str, value: Numbers, **bounds: Any) -> Array:
+    """A function's argument as a float array. A traced value out of bounds becomes NaN."""
+    array = as_array(name, value)
+    rules = Bounds(ranks=(array.ndim,), **bounds).rules(name, _known(array))
+    if concrete(array) is None:
+        return array * jnp.where(next(rules).holds, 1.0, jnp.nan)
+    _apply(rules, "")
+    return array
+
+
+def _modules(tree: Any) -> Iterator[Checked]:
+    for node in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Checked)):
+        if isinstance(node, Checked):
+            yield node
+            yield from _modules([getattr(node, f.name) for f in dataclasses.fields(node)])
+
+
+def enforce_rules(tree: Any) -> None:
+    """Raise or warn for each broken rule in the tree whose values are known."""
+    for module in _modules(tree):
+        _enforce(module)
+
+
+def broken_rules(tree: Any) -> Array:
+    """The ``Doubt`` bits for the broken rules in the tree. Works on traced values."""
+    flags = jnp.int32(0)
+    for module in _modules(tree):
+        for rule in module.rules():
+            doubt = Doubt.IMPLAUSIBLE_INPUT if rule.advisory else Doubt.INVALID_INPUT
+            flags |= flag(doubt, ~jnp.all(rule.holds))
+    return flags

@@ -1,0 +1,97 @@
+"""A Monte Carlo result with its error."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import stdtrit
+
+from diffmc.core.doubts import EXPLANATIONS, Doubt
+from diffmc.core.inputs import concrete
+from diffmc.core.tables import format_table, format_with_error, labelled
+
+
+def student_factor(level: float, replicates: int) -> float:
+    """The standard errors on either side of the mean that an interval at ``level`` spans."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}")
+    return float(stdtrit(replicates - 1, (1 + level) / 2))
+
+
+class Estimate(eqx.Module):
+    """A mean and its standard error. All four arrays have one shape.
+
+    Attributes:
+        value: The estimate.
+        stderr: Its standard error; infinite where nothing paid.
+        flags: The ``Doubt`` bits that apply. They survive ``jit``, where no warning can be raised.
+        nonfinite: How many paths gave NaN or infinity.
+        paths: How many paths ran.
+        replicates: How many independent groups of paths the error comes from.
+    """
+
+    value: Array
+    stderr: Array
+    flags: Array
+    nonfinite: Array
+    paths: int = eqx.field(static=True)
+    replicates: int = eqx.field(static=True)
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The confidence interval's two ends, by Student's t."""
+        half = student_factor(level, self.replicates) * self.stderr
+        return self.value - half, self.value + half
+
+    @property
+    def doubtful(self) -> Array:
+        """Whether any doubt applies, entry by entry."""
+        return self.flags != 0
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The doubts, in words."""
+        return tuple(self._explain().values())
+
+    def _explain(self) -> dict[Doubt, str]:
+        flags, nonfinite = concrete(self.flags), concrete(self.nonfinite)
+        if flags is None or nonfinite is None:
+            raise TypeError("warnings cannot be read inside jit or vmap; use flags or doubtful")
+        messages = {}
+        for doubt in Doubt(int(np.bitwise_or.reduce(flags, axis=None))):
+            text = EXPLANATIONS[doubt].format(
+                nonfinite=f"{nonfinite.max():,}", paths=f"{self.paths:,}"
+            )
+            entries = np.argwhere(flags & doubt.value).tolist()
+            if len(entries) < flags.size:
+                more = f" and {len(entries) - 5} more" if len(entries) > 5 else ""
+                text = f"at {', '.join(map(str, entries[:5]))}{more}: {text}"
+            messages[doubt] = text
+        return messages
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __repr__(self) -> str:
+        if not is_printable(self):
+            return eqx.tree_pformat(self)
+        rows = []
+        columns = map(labelled, (self.value, self.stderr, *self.interval()))
+        for (name, value), (_, error), *ends in zip(*columns, strict=True):
+            low, high = (format_with_error(end, error)[0] for _, end in ends)
+            rows.append([name, *format_with_error(value, error), f"[{low}, {high}]"])
+        table = format_table(["", "value", "stderr", "95% interval"], rows)
+        return "\n".join([table, *footer(self.paths, self.warnings)])
+
+
+def is_printable(result: eqx.Module) -> bool:
+    """Whether a result holds numbers, rather than tracers, shapes or gradients of flags."""
+    return all(
+        isinstance(leaf, Array | np.ndarray | np.generic)
+        and not isinstance(leaf, jax.core.Tracer)
+        and leaf.dtype != jax.dtypes.float0
+        for leaf in jax.tree.leaves(result)
+    )
+
+
+def footer(paths: int, warnings: tuple[str, ...]) -> list[str]:
+    return [f"{paths:,} paths", *(f"warning: {message}" for message in warnings)]

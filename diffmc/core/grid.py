@@ -1,0 +1,86 @@
+"""Time grids: the steps of a simulation, and the tenor dates of a rate model."""
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffmc.core.limits import MAX_STEPS
+
+# Loose enough for dates that were computed in float32, and about half a minute on a year.
+_SLACK = 1e-6
+# Dates that differ only by float64 rounding, such as 0.1 + 0.2 and 0.3, are one date.
+_SAME_DATE = 1e-12
+
+
+def _nearest(times: np.ndarray, dates: ArrayLike) -> np.ndarray:
+    return np.asarray(np.searchsorted((times[1:] + times[:-1]) / 2, dates))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TimeGrid:
+    """Increasing times that start at zero."""
+
+    times: np.ndarray
+
+    @staticmethod
+    def through(dates: ArrayLike, max_step: ArrayLike | None = None) -> "TimeGrid":
+        """The grid that holds every date exactly, with each gap cut into equal steps.
+
+        ``max_step`` is one bound, or one for each gap between today and the distinct dates.
+        """
+        knots = np.unique(np.append(0.0, dates))
+        knots = knots[np.append(True, np.diff(knots) > _SAME_DATE)]
+        gaps = np.diff(knots)
+        counts = np.ones_like(gaps)
+        if max_step is not None:
+            slack = _SLACK * np.minimum(knots[1:], 1e3 * np.asarray(max_step))
+            counts = np.maximum(np.ceil((gaps - slack) / max_step), 1)
+        if counts.sum() > MAX_STEPS:
+            cause = "" if max_step is None else f" with max_step = {np.min(max_step):g}"
+            raise ValueError(
+                f"{len(gaps):,} dates up to {knots[-1]:g}{cause} need {counts.sum():,.0f} steps; "
+                f"the limit is {MAX_STEPS:,}"
+            )
+        gap = np.repeat(np.arange(len(gaps)), counts.astype(int))
+        within = np.arange(len(gap)) - (np.cumsum(counts) - counts)[gap]
+        return TimeGrid(np.append(knots[gap] + gaps[gap] * within / counts[gap], knots[-1]))
+
+    @property
+    def steps(self) -> int:
+        return len(self.times) - 1
+
+    @property
+    def dt(self) -> np.ndarray:
+        return np.diff(self.times)
+
+    def index(self, dates: ArrayLike) -> np.ndarray:
+        return _nearest(self.times, dates)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tenor:
+    """A rate model's periods: period ``i`` fixes at ``dates[i]`` and pays at ``dates[i + 1]``."""
+
+    accruals: np.ndarray
+
+    @property
+    def dates(self) -> np.ndarray:
+        return np.append(0.0, np.cumsum(self.accruals))
+
+    def index(self, dates: ArrayLike, name: str = "date", *, fixing: bool = False) -> np.ndarray:
+        """The positions of tenor dates. A fixing needs a whole period after it."""
+        wanted, known = np.asarray(dates, float), self.dates
+        slack = _SLACK * np.maximum(wanted, 1)
+        last = known[-2] if fixing else known[-1]
+        for date in wanted[wanted > last + slack]:
+            end = "last fixing" if fixing else "end"
+            raise ValueError(f"{name} = {date:g} is beyond the curve, whose {end} is at {last:g}")
+        index = _nearest(known, wanted)
+        for date in wanted[abs(known[index] - wanted) > slack]:
+            after = np.searchsorted(known, date)
+            raise ValueError(
+                f"{name} = {date:.10g} is off the model's tenor grid; the nearest tenor dates are "
+                f"{known[after - 1]:.10g} and {known[after]:.10g}"
+            )
+        return index

@@ -1,0 +1,123 @@
+"""Conversion of what users pass into numbers, dates, counts and choices."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Numbers = Any  # a number, or a list, NumPy array, JAX array or pandas Series of them
+
+_RANKS = {0: "a single number", 1: "a one-dimensional sequence", 2: "a matrix"}
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value on the host, or None where a JAX transformation hides it."""
+    while isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(value)
+
+
+def _is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def _on_host(name: str, value: Numbers) -> np.ndarray:
+    complaint = f"{name} must be real numbers; got {reprlib.repr(value)}"
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{complaint}, whose rows differ in length") from None
+    if array.dtype == object and all(isinstance(x, numbers.Number) for x in array.flat):
+        array = np.asarray(array.tolist(), complex if np.iscomplexobj(array.tolist()) else float)
+    if array.dtype.kind not in "iuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(complaint)
+    return array.astype(np.float64)
+
+
+def check_rank(name: str, shape: tuple[int, ...], ranks: Sequence[int]) -> None:
+    if len(shape) not in ranks:
+        allowed = " or ".join(_RANKS[rank] for rank in ranks)
+        raise ValueError(f"{name} must be {allowed}; got shape {shape}")
+
+
+def as_array(name: str, value: Numbers) -> Array:
+    """A float array: a leaf that has a gradient and does not recompile when its value changes."""
+    if _is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    with jax.ensure_compile_time_eval():  # so that constants written inside jit are checked too
+        return jnp.asarray(_on_host(name, value), dtype=float)
+
+
+def as_static(name: str, value: Numbers, ranks: Sequence[int]) -> np.ndarray:
+    """A host array of times, which shape the computation and so cannot be traced."""
+    if _is_traced(value):
+        raise TypeError(
+            f"{name} must be Python or NumPy numbers; got a traced value. Dates and step sizes "
+            "are static: they cannot be differentiated, mapped over or passed through jit"
+        )
+    array = _on_host(name, value)
+    check_rank(name, array.shape, ranks)
+    return array
+
+
+def as_date(name: str, value: Numbers) -> float:
+    date = float(as_static(name, value, [0]))
+    if not 0 <= date < math.inf:
+        raise ValueError(f"{name} must be a finite time in years from today, ≥ 0; got {date:g}")
+    return date
+
+
+def as_dates(name: str, value: Numbers, *, allow_empty: bool = False) -> tuple[float, ...]:
+    dates = np.atleast_1d(as_static(name, value, [0, 1]))
+    if dates.size == 0 and not allow_empty:
+        raise ValueError(f"{name} must hold at least one date; got none")
+    for i in np.flatnonzero(~(np.isfinite(dates) & (dates >= 0))):
+        as_date(f"{name}[{i}]", dates[i])
+    for i in np.flatnonzero(np.diff(dates) <= 0):
+        raise ValueError(
+            f"{name} must be sorted and strictly increasing; got {name}[{i + 1}] = "
+            f"{dates[i + 1]:g} after {dates[i]:g}"
+        )
+    return tuple(dates.tolist())
+
+
+def as_duration(name: str, value: Numbers) -> float:
+    duration = float(as_static(name, value, [0]))
+    if not 0 < duration < math.inf:
+        raise ValueError(f"{name} must be a finite time in years, > 0; got {duration:g}")
+    return duration
+
+
+def as_count(name: str, value: Any, least: int, most: int) -> int:
+    """A static whole number. ``1e6`` counts as one."""
+    count = None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    if isinstance(value, int) and not isinstance(value, bool):
+        number: float = value
+    elif count is not None and count.ndim == 0 and count.dtype.kind in "iuf":
+        number = count.item()
+    else:
+        raise TypeError(f"{name} must be a static whole number; got {reprlib.repr(value)}")
+    if not least <= number <= most or number != int(number):
+        raise ValueError(f"{name} must be a whole number from {least:,} to {most:,}; got {value}")
+    return int(number)
+
+
+def as_choice(name: str, value: Any, allowed: Sequence[str]) -> str:
+    if isinstance(value, str) and value in allowed:
+        return str(value)
+    close = difflib.get_close_matches(str(value).lower(), allowed, n=1)
+    hint = f". Did you mean {close[0]!r}?" if close else ""
+    raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}{hint}")
+
+
+def check_type(name: str, value: Any, kind: type | tuple[type, ...], description: str) -> None:
+    if not isinstance(value, kind):
+        got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+        raise TypeError(f"{name} must be {description}; got {got}")

@@ -1,0 +1,10 @@
+"""Size limits. Anything larger is refused before memory is allocated."""
+
+# A path's index is one 32-bit word of the generator's counter. The margin below 2^32 leaves
+# room for the padding of the last chunks, so that no index can wrap.
+MAX_PATHS = 4_000_000_000
+MAX_CHUNK = 65_536
+MAX_STEPS = 100_000
+MAX_DIM = 1_000_000
+# The most numbers that `simulate` returns, and the most that a chunk of paths may hold at once.
+MAX_STORED = 2**29

@@ -1,0 +1,73 @@
+"""The model contract: normals in, observations out."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from diffmc.core.checked import Checked
+from diffmc.core.grid import Tenor, TimeGrid
+from diffmc.core.observables import Observable
+
+Normals = Float[Array, "steps factors paths"]
+
+
+class Simulation(NamedTuple):
+    """A model made discrete for a list of observables.
+
+    Attributes:
+        grid: The time steps.
+        factors: The normals that a step uses.
+        coefficients: A pytree of everything that depends on the parameters but not on the path.
+            It is computed once for a run.
+        run: ``run(coefficients, z)`` returns an array for each observable, shaped like its dates
+            with a last axis over the paths. Each coefficient arrives with a last axis too, of
+            length 1 or one entry a path; that is how the engine gets every path's own gradient.
+            ``run`` must take parameters from ``coefficients`` alone, never from a closure.
+        random: False where the parameters leave no randomness, as with zero vol.
+        state: The numbers that a path carries from step to step, which guides the chunk size.
+    """
+
+    grid: TimeGrid
+    factors: int
+    coefficients: Any
+    run: Callable[[Any, Normals], Sequence[Array]]
+    random: ArrayLike = True
+    state: int = 1
+
+
+class Model(Checked):
+    """Subclasses state what they can show and their schemes, and implement ``discretise``."""
+
+    observables: ClassVar[tuple[type[Observable], ...]]
+    schemes: ClassVar[tuple[str, ...]]  # the first is the default
+
+    @property
+    def tenor(self) -> Tenor | None:
+        """The periods of a model of forward rates; None for any other."""
+        return None
+
+    @abc.abstractmethod
+    def discretise(
+        self, requests: Sequence[Observable], max_step: float | None, scheme: str
+    ) -> Simulation:
+        """The simulation that yields ``requests``, on a grid that holds their dates exactly."""
+
+
+def check_serves(model: Model, request: Observable, asker: str) -> None:
+    if not isinstance(request, model.observables):
+        raise TypeError(
+            f"{asker} needs {request.description}, which {type(model).__name__} does not simulate"
+        )
+
+
+def tenor_of(model: Model, asker: str) -> Tenor:
+    if model.tenor is None:
+        raise TypeError(
+            f"{asker} needs a model of forward rates, such as LiborMarketModel; "
+            f"got {type(model).__name__}"
+        )
+    return model.tenor

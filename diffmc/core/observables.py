@@ -1,0 +1,85 @@
+"""What a product may ask a model to show it.
+
+Dates may be one number or an array of any shape, and the observation has the same shape.
+"""
+
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def _dates(value: ArrayLike) -> np.ndarray:
+    return np.asarray(value, dtype=np.float64)
+
+
+class Observable(eqx.Module):
+    """Something that is known on ``date``. Its arrays all have one shape."""
+
+    date: np.ndarray
+    description: ClassVar[str]
+
+    def __init__(self, date: ArrayLike) -> None:
+        self.date = _dates(date)
+
+
+class Deflator(Observable):
+    """One over the numeraire: what a unit paid on ``date`` is worth today, on this path."""
+
+    description = "a deflator"
+
+
+class Spot(Observable):
+    """The asset's price."""
+
+    description = "a spot"
+
+
+class LogSpot(Observable):
+    """The logarithm of the asset's price, which is cheaper than taking it of ``Spot``."""
+
+    description = "a spot"
+
+
+class Variance(Observable):
+    """The instantaneous variance of the asset's return."""
+
+    description = "a stochastic variance"
+
+
+class Forward(Observable):
+    """The simple rate for the model's period that begins at ``start``; by default, the fixing."""
+
+    start: np.ndarray
+    description = "forward rates"
+
+    def __init__(self, date: ArrayLike, start: ArrayLike | None = None) -> None:
+        start = date if start is None else start
+        self.date, self.start = np.broadcast_arrays(_dates(date), _dates(start))
+
+
+class Bond(Observable):
+    """The price on ``date`` of a unit paid at ``maturity``."""
+
+    maturity: np.ndarray
+    description = "bond prices"
+
+    def __init__(self, date: ArrayLike, maturity: ArrayLike) -> None:
+        self.date, self.maturity = np.broadcast_arrays(_dates(date), _dates(maturity))
+
+
+class Annuity(Observable):
+    """The value on ``date`` of a fixed leg at a rate of one, from then until ``maturity``.
+
+    It pays every ``period`` years, or on each of the model's tenor dates if ``period`` is 0.
+    """
+
+    maturity: np.ndarray
+    period: np.ndarray
+    description = "bond prices"
+
+    def __init__(self, date: ArrayLike, maturity: ArrayLike, period: ArrayLike = 0.0) -> None:
+        self.date, self.maturity, self.period = np.broadcast_arrays(
+            _dates(date), _dates(maturity), _dates(period)
+        )

@@ -1,0 +1,44 @@
+"""The product contract: observations in, dated cash flows out."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from diffmc.core.checked import Checked
+from diffmc.core.model import Model
+
+
+class Schedule(NamedTuple):
+    """What a product must see, and when it pays.
+
+    Attributes:
+        observe: A pytree of observables. Any other number in it reaches ``cashflows`` unchanged.
+        payments: The date of each cash flow: one number or a sequence.
+    """
+
+    observe: Any
+    payments: ArrayLike
+
+
+class Product(Checked):
+    """Subclasses implement ``schedule`` and ``cashflows``. Their arrays are contract terms."""
+
+    @abc.abstractmethod
+    def schedule(self, model: Model) -> Schedule:
+        """The dates. ``model`` is there for its static facts, such as its tenor dates."""
+
+    @abc.abstractmethod
+    def cashflows(self, observed: Any) -> Float[Array, "*payments"]:
+        """The undiscounted amounts on one path, given ``observe`` with its values filled in."""
+
+
+def schedule_field() -> Any:
+    """Declare a static field that ``schedule`` reads and ``cashflows`` does not.
+
+    Products that differ only in such fields and in their numbers are evaluated as one array.
+    """
+    return eqx.field(static=True, metadata={"schedule": True})

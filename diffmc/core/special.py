@@ -1,0 +1,77 @@
+"""Elementary and normal-distribution functions for hot loops.
+
+All are branch-free arithmetic that XLA vectorises. ``experiments/fit_kernels.py`` fits the
+coefficients, and the tests hold each function to NumPy or SciPy.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_QUANTILE_NUMERATOR = (
+    -3.6422864509089266, -43.59042795439967, -67.26384817717236, 46.663938047482716,
+    89.06649815222866, 36.59097361508204, 6.307581912278133, 0.35751324216546915,
+)  # fmt: skip
+_QUANTILE_DENOMINATOR = (
+    1.0, 19.494165825322675, 68.60956834810858, 70.77256310424552,
+    26.502301243425155, 4.464148221627592, 0.2527390950853293, 6.76221126129741e-07,
+)  # fmt: skip
+_TAIL_NUMERATOR = (
+    0.5000000000016952, 0.6149248965000171, 0.37411118499837787, 0.14015696312708043,
+    0.034437440869519415, 0.005519973163937043, 0.0005347378055434069, 2.4284190694052573e-05,
+)  # fmt: skip
+_TAIL_DENOMINATOR = (
+    1.0, 2.027734353829901, 1.8661203044522698, 1.0213568489160918, 0.3650389012866775,
+    0.087662129039526, 0.01389739583861466, 0.0013403888430626677, 6.08714394446578e-05,
+)  # fmt: skip
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    total = coefficients[-1] * x + coefficients[-2]
+    for c in reversed(coefficients[:-2]):
+        total = total * x + c
+    return total
+
+
+@jax.custom_jvp
+def fast_log(x: Array) -> Array:
+    """``log(x)`` to rounding, for positive, finite, normal ``x`` only.
+
+    Several times faster than ``jnp.log``, which XLA does not vectorise in float64 on every
+    supported version. It splits ``x = 2^e m`` with ``m`` in [√½, √2) and sums the series of
+    ``log m = 2 atanh((m − 1)/(m + 1))``.
+    """
+    double = x.dtype == np.float64
+    integer, fraction_bits = (np.int64, 52) if double else (np.int32, 23)
+    bits = lax.bitcast_convert_type(x, integer)
+    exponent = (bits - np.array(math.sqrt(0.5), x.dtype).view(integer)) >> fraction_bits
+    m = lax.bitcast_convert_type(bits - (exponent << fraction_bits), x.dtype)
+    s = (m - 1) / (m + 1)
+    series = _polynomial([2 / (2 * k + 1) for k in range(10 if double else 5)], s * s)
+    return exponent.astype(np.int32).astype(x.dtype) * math.log(2) + s * series
+
+
+@fast_log.defjvp
+def _fast_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return fast_log(primals[0]), tangents[0] / primals[0]
+
+
+def tail_quantile(p: Array) -> Array:
+    """The ``x`` with ``P(Z > x) = p``, for ``p`` in [2^-66, 1/2], to 1e-12."""
+    t = jnp.sqrt(-fast_log(p))
+    return _polynomial(_QUANTILE_NUMERATOR, t) / _polynomial(_QUANTILE_DENOMINATOR, t)
+
+
+def scaled_tail(x: Array) -> Array:
+    """``P(Z > x) exp(x²/2)`` for ``x ≥ −1``, to a relative 1e-11 up to 40 and 1e-7 beyond."""
+    return _polynomial(_TAIL_NUMERATOR, x) / _polynomial(_TAIL_DENOMINATOR, x)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """``sqrt(max(x, 0))``, with derivative 0 in place of infinity or NaN where ``x ≤ 0``."""
+    vanishes = x <= 0
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, x)))

@@ -1,0 +1,1 @@
+"""The engine: joins model, product and sampler, and runs them in chunks."""

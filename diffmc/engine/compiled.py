@@ -1,0 +1,40 @@
+"""The boundary between the user's call and compiled code."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffmc.core.functions import captured_values
+
+Result = TypeVar("Result")
+
+
+def _canonical(leaf: Any) -> Any:
+    """Give equal shapes one signature, whatever their Python type, precision or device.
+
+    Editing a model as a pytree skips its constructor, and a gradient step moves it to the devices
+    that the gradient came from. Neither should cause a compilation.
+    """
+    dtype = jnp.result_type(float)
+    if isinstance(leaf, jax.core.Tracer):
+        return leaf if leaf.dtype == np.uint32 else jnp.asarray(leaf, dtype)
+    array = np.asarray(leaf)
+    return array if array.dtype == np.uint32 else array.astype(dtype, copy=False)
+
+
+def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
+    """``jit`` for ``fn(*pytrees, **static)``. Leaves are floats, or the words of a key."""
+
+    @functools.partial(jax.jit, static_argnums=(1, 2))
+    def traced(trees: tuple[Any, ...], static: tuple[Any, ...], captured: Any) -> Result:
+        return fn(*trees, **dict(static))
+
+    @functools.wraps(fn)
+    def call(*trees: Any, **static: Any) -> Result:
+        return traced(jax.tree.map(_canonical, trees), tuple(static.items()), captured_values(trees))
+
+    return call

@@ -1,0 +1,100 @@
+"""The paths themselves."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diffmc.core.arrays import with_paths
+from diffmc.core.checked import enforce_rules
+from diffmc.core.doubts import warn
+from diffmc.core.inputs import Numbers, as_choice, as_dates, concrete
+from diffmc.core.limits import MAX_STORED
+from diffmc.core.model import Model, check_serves, tenor_of
+from diffmc.core.observables import Deflator, Forward, Observable, Spot, Variance
+from diffmc.engine.chunks import collect
+from diffmc.engine.compiled import compiled
+from diffmc.engine.integrand import Stepping, nan_if_invalid, simulation_kernel
+from diffmc.engine.run import Run
+from diffmc.sampling.plain import Plain
+from diffmc.sampling.random import Stream, stream_key
+from diffmc.sampling.sampler import Sampler
+
+_BY_DATE: dict[str, type[Observable]] = {"spot": Spot, "variance": Variance, "deflator": Deflator}
+
+
+def _request(model: Model, name: str, dates: np.ndarray) -> Observable:
+    asker = f"observe={name!r}"
+    if name == "forwards":
+        return Forward(dates[:, None], tenor_of(model, asker).dates[:-1])
+    request = _BY_DATE[name](dates)
+    check_serves(model, request, asker)
+    return request
+
+
+@compiled
+def _paths(
+    model: Model, run: Run, *, dates: tuple[float, ...], names: tuple[str, ...], stepping: Stepping
+) -> tuple[list[Array], Array]:
+    requests = [_request(model, name, np.asarray(dates)) for name in names]
+    size = sum(request.date.size for request in requests)
+    if size * run.layout.paths > MAX_STORED:
+        raise ValueError(
+            f"paths = {run.layout.paths:,} of {size:,} observations each make "
+            f"{size * run.layout.paths:,} numbers; simulate returns at most {MAX_STORED:,}"
+        )
+    kernel = simulation_kernel(model, stepping.simulation(model, requests), (), None, None)
+    coefficients = with_paths(kernel.inputs[0])
+
+    def sample(z: Array, log_weight: Array | None) -> list[Array]:
+        if log_weight is not None:
+            raise ValueError(
+                f"sampler must give paths of equal weight; {type(run.sampler).__name__} does not"
+            )
+        return kernel.observe(coefficients, z)
+
+    key = stream_key(run.key, Stream.PATHS.value)
+    paths = collect(sample, run.sampler, key, kernel.space, run.layout, run.chunk(kernel, size))
+    paths = [x * nan_if_invalid(kernel.flags) for x in paths]
+    finite = jnp.stack([jnp.isfinite(x).reshape(len(x), -1).all(1) for x in paths]).all(0)
+    return paths, (~finite).sum()
+
+
+def simulate(
+    model: Model,
+    dates: Numbers,
+    *,
+    key: Any,
+    paths: int | None = None,
+    observe: str | Sequence[str] | None = None,
+    sampler: Sampler | None = None,
+    max_step: float | None = None,
+    scheme: str | None = None,
+    chunk_size: int | None = None,
+) -> Any:
+    """An array of paths, shaped ``(paths, dates)`` or, for forwards, ``(paths, dates, rates)``.
+
+    ``observe`` is ``"spot"`` (the default for an asset), ``"forwards"`` (the default for a rate
+    model; a rate that has fixed keeps its value), ``"variance"`` or ``"deflator"``. Several names
+    give a tuple of arrays on the same paths. The other keywords are those of ``price``, which
+    sees these same paths when its dates are the same.
+    """
+    stepping = Stepping.of(model, max_step, scheme)
+    if observe is None:
+        observe = "spot" if model.tenor is None else "forwards"
+    names = [observe] if isinstance(observe, str) else list(observe)
+    allowed = [*_BY_DATE, "forwards"]
+    enforce_rules(model)
+    run = Run(key, paths, Plain() if sampler is None else sampler, chunk_size)
+    arrays, failed = _paths(
+        model,
+        run,
+        dates=as_dates("dates", dates),
+        names=tuple(as_choice("observe", name, allowed) for name in names or [names]),
+        stepping=stepping,
+    )
+    if count := concrete(failed):
+        warn(f"{int(count):,} of {run.layout.paths:,} paths hold NaN or infinity; none was dropped")
+    return arrays[0] if isinstance(observe, str) else tuple(arrays)

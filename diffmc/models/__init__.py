@@ -1,0 +1,1 @@
+"""Models: each turns normals into observations."""

@@ -1,0 +1,221 @@
+"""Stepping a curve of forward rates whose drift is a running sum along the curve.
+
+Three choices make this about five times faster than a ``scan`` of ``cumsum``, and its adjoint
+about ten times. Paths are the last axis. An inner ``scan`` over the rates carries the sum, so a
+step is O(rates) and works on one cached row at a time. And time is cut into a few stages, each
+of which drops the rates that have fixed.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float
+
+from diffmc.core.arrays import take_rows
+from diffmc.core.grid import Tenor, TimeGrid
+from diffmc.core.model import Normals
+
+_MAX_STAGES = 4  # each is compiled separately
+_PERIODS_PER_STAGE = 10
+
+_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
+
+
+class Row(NamedTuple):
+    """One rate during one step."""
+
+    state: Float[Array, " paths"]
+    vol: Float[Array, "factors #paths"]
+    shared: Any  # the model's other parameters
+    shock: Float[Array, "factors paths"]  # the Brownian increment
+
+
+@dataclasses.dataclass(frozen=True)
+class Dynamics:
+    """How a rate moves.
+
+    Attributes:
+        load: ``load(row, accrual)`` is the rate's term in the running sum.
+        change: ``change(row, accrual, total, dt)`` is its move, given the sum up to and including
+            it. It must be zero where the vol is.
+        logarithmic: Whether the move is in the state's logarithm.
+    """
+
+    load: Callable[[Row, Array], Array]
+    change: Callable[[Row, Array, Array, Array], Array]
+    logarithmic: bool
+
+
+def over_factors(x: Array) -> Array:
+    """The sum over the first axis. A few additions fuse with their neighbours; ``sum`` does not."""
+    return functools.reduce(jnp.add, x) if len(x) <= 8 else x.sum(0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Stage:
+    """A run of steps on the rates that are alive at its start."""
+
+    dynamics: Dynamics
+    accruals: np.ndarray  # for each rate
+    dt: np.ndarray  # for each step
+    fixed: np.ndarray  # for each step, how many of the rates have fixed
+
+    def inputs(self, shocks: Any) -> tuple[Array, Array, Any]:
+        return jnp.asarray(self.dt), jnp.asarray(self.fixed.max() - self.fixed), shocks
+
+    def padded(self, vols: Array) -> Array:
+        """Zero vols for the rates that have fixed, so that a step takes a window of the table."""
+        return jnp.pad(vols, ((int(self.fixed.max()), 0), (0, 0), (0, 0)))
+
+    def window(self, vols: Array, offset: Array) -> Array:
+        return lax.dynamic_slice_in_dim(vols, offset, len(self.accruals))
+
+    def run(self, state: Array, vols: Array, shared: Any, shocks: Array) -> tuple[Array, Array]:
+        """The final state, and the state at the start of each step."""
+        dynamics, table = self.dynamics, self.padded(vols)
+
+        def step(state: Array, inputs: Any) -> tuple[Array, Array]:
+            dt, offset, shock = inputs
+
+            def rate(total: Array, inputs: Any) -> tuple[Array, Array]:
+                x, vol, accrual = inputs
+                row = Row(x, vol, shared, shock)
+                total += dynamics.load(row, accrual)
+                change = dynamics.change(row, accrual, total, dt)
+                return total, x * jnp.exp(change) if dynamics.logarithmic else x + change
+
+            rates = state, self.window(table, offset), jnp.asarray(self.accruals)
+            return lax.scan(rate, jnp.zeros_like(shock), rates)[1], state
+
+        return lax.scan(step, state, self.inputs(shocks))
+
+    def tangent(self, history: Array, primals: Any, tangents: Any, keep: bool) -> tuple[Array, Any]:
+        """The linearised steps, in the coordinate that ``change`` moves.
+
+        JAX transposes this into the adjoint. Unlike the transpose of ``run``, that stores one
+        number for each rate and step, and evaluates no ``exp`` a second time.
+        """
+        dynamics, accruals = self.dynamics, jnp.asarray(self.accruals)
+        (_, vols, shared, shocks), (start, d_vols, d_shared, d_shocks) = primals, tangents
+        table, d_table = self.padded(vols), self.padded(d_vols)
+
+        @_recomputed
+        def step(d_state: Array, inputs: Any) -> tuple[Array, Any]:
+            state, (dt, offset, (shock, d_shock)) = inputs
+
+            def add_load(total: Array, inputs: Any) -> tuple[Array, Array]:
+                x, vol, accrual = inputs
+                return (total + dynamics.load(Row(x, vol, shared, shock), accrual),) * 2
+
+            @_recomputed
+            def rate(d_total: Array, inputs: Any) -> tuple[Array, Array]:
+                (x, vol, accrual), total, dy, d_vol = inputs
+
+                def row(x: Array, vol: Array, shared: Any, moved: Array | None) -> Row:
+                    return Row(x, vol, shared, shock if moved is None else moved)
+
+                at = x, vol, shared, None if d_shock is None else shock
+                along = x * dy if dynamics.logarithmic else dy, d_vol, d_shared, d_shock
+                d_total += jax.jvp(lambda a: dynamics.load(row(*a), accrual), (at,), (along,))[1]
+                _, d_change = jax.jvp(
+                    lambda a, total: dynamics.change(row(*a), accrual, total, dt),
+                    (at, total),
+                    (along, d_total),
+                )
+                return d_total, dy + d_change
+
+            rates, zero = (state, self.window(table, offset), accruals), jnp.zeros_like(shock)
+            totals = lax.scan(add_load, zero, rates)[1]
+            inputs = rates, totals, d_state, self.window(d_table, offset)
+            return lax.scan(rate, zero, inputs)[1], d_state if keep else None
+
+        return lax.scan(step, start, (history, self.inputs((shocks, d_shocks))))
+
+
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero)
+
+
+def _advance(stage: _Stage, kept: np.ndarray, *arguments: Any) -> tuple[Array, Array]:
+    """The stage's final state, and its state at the start of the ``kept`` steps."""
+
+    @jax.custom_jvp
+    def advance(*arguments: Any) -> tuple[Array, Array]:
+        end, history = stage.run(*arguments)
+        return end, take_rows(history, kept) if kept.size else end[None][:0]
+
+    def linearise(primals: Any, tangents: Any) -> Any:
+        end, history = stage.run(*primals)
+        start, d_vols, d_shared = jax.tree.map(
+            lambda t: jnp.zeros(t.shape, t.dtype) if _is_zero(t) else t, tangents[:3]
+        )
+        logarithmic = stage.dynamics.logarithmic
+        start = start / primals[0] if logarithmic else start
+        d_shocks = None if _is_zero(tangents[3]) else tangents[3]
+        d_end, d_history = stage.tangent(
+            history, primals, (start, d_vols, d_shared, d_shocks), keep=kept.size > 0
+        )
+        seen, d_seen = end[None][:0], d_end[None][:0]
+        if kept.size:
+            seen, d_seen = take_rows(history, kept), take_rows(d_history, kept)
+        return (end, seen), (end * d_end, seen * d_seen) if logarithmic else (d_end, d_seen)
+
+    advance.defjvp(linearise, symbolic_zeros=True)
+    return advance(*arguments)
+
+
+class CurveHistory(NamedTuple):
+    """The simulated states of the rates, on the tenor dates that were asked for."""
+
+    rows: Float[Array, "rows paths"]
+    first_row: np.ndarray  # for each tenor date, where rate 0 would be in `rows`
+
+    def at(self, date: np.ndarray, rate: np.ndarray) -> Array:
+        """Both arguments are positions in the tenor. A rate keeps the value at which it fixed."""
+        date = np.minimum(date, len(self.first_row) - 1)
+        return take_rows(self.rows, np.where(rate <= date, 0, self.first_row[date]) + rate)
+
+
+def evolve_curve(
+    dynamics: Dynamics,
+    tenor: Tenor,
+    grid: TimeGrid,
+    snapshots: Sequence[int],
+    start: Float[Array, "rates #paths"],
+    vols: Float[Array, "rates-1 factors #paths"],
+    shared: Any,
+    z: Normals,
+) -> CurveHistory:
+    """Run to the grid's end, keeping every fixing and the whole curve on the ``snapshots``."""
+    count, paths = len(start), z.shape[-1]
+    horizon = int(tenor.index(grid.times[-1]))
+    first_step = grid.index(tenor.dates[: horizon + 1])
+    period = np.repeat(np.arange(horizon), np.diff(first_step))
+    shocks = jnp.asarray(np.sqrt(grid.dt))[:, None, None] * z
+    stages = min(-(-horizon // _PERIODS_PER_STAGE), _MAX_STAGES)
+
+    state = jnp.broadcast_to(start, (count, paths))
+    fixings, state, curves = [state[:1]], state[1:], []
+    first_row, used = np.zeros(horizon + 1, int), count
+    for begin, end in itertools.pairwise(np.linspace(0, horizon, stages + 1).round().astype(int)):
+        steps = slice(first_step[begin], first_step[end])
+        stage = _Stage(
+            dynamics, tenor.accruals[begin + 1 : count], grid.dt[steps], period[steps] - begin
+        )
+        dates = np.array([date for date in snapshots if begin <= date < end], int)
+        kept = first_step[dates] - steps.start
+        state, seen = _advance(stage, kept, state, vols[: len(state)], shared, shocks[steps])
+        first_row[dates] = used + len(state) * np.arange(len(dates)) - (begin + 1)
+        used += len(dates) * len(state)
+        curves.append(seen.reshape(-1, paths))
+        fixings.append(state[: end - begin])
+        state = state[end - begin :]
+    return CurveHistory(jnp.concatenate([*fixings, state, *curves]), first_row)

@@ -1,0 +1,102 @@
+"""One step of Heston's model: from ``v`` and two normals to ``v′`` and the change in ``log(S/F)``."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from diffmc.core.special import fast_log, safe_sqrt, scaled_tail
+
+
+class Euler(NamedTuple):
+    """Full truncation (Lord, Koekkoek and van Dijk, 2010): ``v`` may go negative, ``v⁺`` is used."""
+
+    dt: Array
+    kappa: Array
+    theta: Array
+    vol_of_vol: Array
+    rho: Array
+    own_weight: Array
+
+    @staticmethod
+    def over(dt: Array, kappa: Array, theta: Array, vol_of_vol: Array, rho: Array) -> "Euler":
+        return Euler(dt, kappa, theta, vol_of_vol, rho, safe_sqrt(1 - rho**2))
+
+    def __call__(self, v: Array, z_variance: Array, z_spot: Array) -> tuple[Array, Array]:
+        used = jnp.where(v < 0, 0, v)
+        root = safe_sqrt(used * self.dt)
+        pull = self.kappa * (self.theta - used) * self.dt
+        shock = self.rho * z_variance + self.own_weight * z_spot
+        return v + pull + self.vol_of_vol * root * z_variance, root * shock - used * self.dt / 2
+
+
+class QuadraticExponential(NamedTuple):
+    """Andersen's (2008) QE scheme, with central weights, ``ψ_c = 1.5`` and martingale correction.
+
+    ``v′`` has the exact conditional mean ``m`` and variance ``s²``; ``ψ = s²/m²``. Then
+
+        Δ log(S/F) = A v′ − log E[exp(A v′)] − w/2 + √w Z,    w = (1 − ρ²) Δ (v + v′)/2,
+
+    with his ``A = K₂ + K₄/2``. ``A`` grows as ``1/ε``, so the formulae below carry ``εA`` and
+    ``s²/ε²`` instead, and hold down to ``ε = 0``. Where the expectation is infinite, which takes a
+    positive ``ρ`` and a long step, the path is NaN and is reported.
+    """
+
+    decay: Array  # m = decay v + floor
+    floor: Array
+    slope: Array  # s²/ε² = slope v + base
+    base: Array
+    vol_of_vol: Array
+    loading: Array  # εA
+    own_variance: Array  # w / (v + v′)
+
+    @staticmethod
+    def over(
+        dt: Array, kappa: Array, theta: Array, vol_of_vol: Array, rho: Array
+    ) -> "QuadraticExponential":
+        k = kappa * dt
+        small = k < 1e-4
+        span = dt * jnp.where(
+            small, 1 - k / 2 + k**2 / 6 - k**3 / 24, -jnp.expm1(-k) / jnp.where(small, 1, k)
+        )
+        decay, floor = jnp.exp(-k), theta * kappa * span
+        loading = rho * (1 + k / 2) - vol_of_vol * rho**2 * dt / 4
+        return QuadraticExponential(
+            decay, floor, decay * span, floor * span / 2, vol_of_vol, loading, (1 - rho**2) * dt / 2
+        )
+
+    def __call__(self, v: Array, z_variance: Array, z_spot: Array) -> tuple[Array, Array]:
+        z, eps = z_variance, self.vol_of_vol
+        m = self.decay * v + self.floor
+        spread = self.slope * v + self.base
+        inverse_m = 1 / jnp.maximum(m, 1e-12)
+        psi = eps**2 * spread * inverse_m**2
+        quadratic = psi <= 1.5
+
+        # v′ = a (b + z)², where a b² = m r and a = ε² scale.
+        r = jnp.sqrt(1 - jnp.minimum(psi, 1.5) / 2)
+        share = spread / (2 + 2 * r)
+        scale, cross = share * inverse_m, safe_sqrt(share * r)
+        v_quadratic = jnp.maximum(m * r + eps * z * (2 * cross + eps * scale * z), 0)
+        u, g = self.loading * cross, self.loading * eps * scale
+
+        # v′ is 0 with probability 1 − alive, and otherwise exponential with mean m / alive. The
+        # uniform is Φ(z), and alive < 0.8, so v′ is 0 wherever z < −1.
+        inverse_alive = (jnp.maximum(psi, 1.5) + 1) / 2
+        y = jnp.maximum(z, -1)
+        excess = y * y / 2 - fast_log(inverse_alive * scaled_tail(y))
+        v_exponential = m * inverse_alive * jnp.maximum(excess, 0)
+        a = self.loading / jnp.where(eps > 0, eps, 1)
+
+        # Each branch's E[exp(A v′)] is finite where its room is positive; they share one log.
+        room = 1 - jnp.where(quadratic, 2 * g, a * m * inverse_alive)
+        ratio = jnp.where(quadratic, 2 * u * u, a * m) / room
+        log = fast_log(jnp.where(quadratic, room, 1 + ratio))
+        correlated = jnp.where(
+            quadratic, z * (2 * u + g * z) - ratio + log / 2, a * v_exponential - log
+        )
+
+        following = jnp.where(quadratic, v_quadratic, v_exponential)
+        w = self.own_variance * (v + following)
+        change = correlated - w / 2 + safe_sqrt(w) * z_spot
+        return following, jnp.where(room > 0, change, jnp.nan)

@@ -1,0 +1,99 @@
+"""The LIBOR market model (Brace, Gatarek and Musiela, 1997), shifted, under the spot measure.
+
+While rate ``e`` is the next to fix, each rate ``i ≥ e`` has ``σ_i = vols[i − e]``, and with
+``X_i = L_i + shift``
+
+    dX_i / X_i = σ_i · Σ_{j=e..i} σ_j h_j X_j / (1 + h_j L_j) dt + σ_i · dW.
+
+The scheme is Euler's on ``log X``, with every rate taken at the start of the step.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, Rule, number
+from diffmc.core.grid import Tenor
+from diffmc.core.inputs import Numbers, as_array
+from diffmc.core.model import Model, Normals, Simulation
+from diffmc.core.observables import Observable
+from diffmc.models import rates
+from diffmc.models.curve_evolution import Dynamics, Row, evolve_curve, over_factors
+
+
+def _load(row: Row, accrual: Array) -> Array:
+    return row.vol * (row.state * (1 / accrual - row.shared + row.state) ** -1)
+
+
+def _change(row: Row, accrual: Array, total: Array, dt: Array) -> Array:
+    return over_factors(row.vol * (dt * (total - row.vol / 2) + row.shock))
+
+
+_LOG_EULER = Dynamics(_load, _change, logarithmic=True)
+
+
+class LiborMarketModel(Model):
+    """Lognormal simple forward rates.
+
+    Args:
+        forwards: ``n`` simple rates for consecutive periods. The first is fixed today.
+        vols: Shape ``(n − 1,)``, or ``(n − 1, factors)`` with loadings of either sign. Row 0
+            belongs to whichever rate fixes next, row 1 to the one after it, and so on.
+        accrual: The periods' length in years: one number, or one for each period.
+        shift: ``forward + shift`` is lognormal, so rates can fall to ``−shift``.
+
+    By default it takes one step a period. ``max_step`` cuts each period into equal steps.
+    """
+
+    forwards: Array = number(ranks=(1,), plausible=PLAUSIBLE_RATE)
+    vols: Array = number(ranks=(1, 2), plausible=PLAUSIBLE_VOL)
+    accrual: float | tuple[float, ...] = eqx.field(static=True)
+    shift: Array = number(plausible=PLAUSIBLE_RATE)
+
+    observables = rates.RATE_OBSERVABLES
+    schemes = ("log_euler",)
+
+    def __init__(
+        self, forwards: Numbers, vols: Numbers, accrual: Numbers, shift: Numbers = 0.0
+    ) -> None:
+        self.forwards = as_array("forwards", forwards)
+        self.vols = as_array("vols", vols)
+        rates.check_curve_shapes(self.forwards.shape, self.vols.shape)
+        self.accrual = rates.as_accrual(accrual, len(self.forwards))
+        self.shift = as_array("shift", shift)
+
+    @property
+    def tenor(self) -> Tenor:
+        return Tenor(np.broadcast_to(self.accrual, self.forwards.shape))
+
+    def rules(self) -> Iterator[Rule]:
+        rates.check_curve_shapes(self.forwards.shape, self.vols.shape)
+        yield from super().rules()
+        if self.vols.ndim == 1:
+            yield Rule("vols", self.vols, self.vols >= 0, "≥ 0")
+        positive = self.forwards + self.shift > 0
+        yield Rule("forwards", self.forwards, positive, "> −shift (use a shift for negative rates)")
+        largest = 1 / float(np.max(self.accrual))
+        yield Rule("shift", self.shift, self.shift < largest, f"< 1 / accrual = {largest:g}")
+
+    def discretise(
+        self, requests: Sequence[Observable], max_step: float | None, scheme: str
+    ) -> Simulation:
+        tenor = self.tenor
+        needs = rates.CurveNeeds.of(requests, tenor, max_step)
+
+        def run(coefficients: Any, z: Normals) -> list[Array]:
+            forwards, vols, shift = coefficients
+            curves = evolve_curve(
+                _LOG_EULER, tenor, needs.grid, needs.snapshots, forwards + shift, vols, shift, z
+            )
+            return rates.observe(requests, tenor, lambda date, rate: curves.at(date, rate) - shift)
+
+        vols = (self.vols[:, None] if self.vols.ndim == 1 else self.vols)[: needs.rates - 1]
+        coefficients = self.forwards[: needs.rates], vols, self.shift
+        return Simulation(
+            needs.grid, vols.shape[1], coefficients, run, (vols != 0).any(), state=needs.rates
+        )

@@ -1,0 +1,1 @@
+"""Products: each turns observations into dated cash flows."""

@@ -1,0 +1,53 @@
+"""European swaptions.
+
+At expiry a payer is worth ``(1 − B − K A)⁺`` and a receiver ``(K A + B − 1)⁺``, where ``B`` is
+the bond that matures with the swap and ``A`` is the fixed leg's annuity.
+"""
+
+import equinox as eqx
+from jax import Array
+
+from diffmc.core.checked import PLAUSIBLE_RATE, number
+from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_duration
+from diffmc.core.model import Model, tenor_of
+from diffmc.core.observables import Annuity, Bond
+from diffmc.core.product import Product, Schedule, schedule_field
+from diffmc.products.payouts import vanilla
+
+
+class Swaption(Product):
+    """The right at ``expiry`` to enter a swap of ``tenor`` years at the fixed rate ``strike``.
+
+    ``kind`` is ``"payer"`` or ``"receiver"``. The fixed leg pays every ``period`` years; by
+    default, on each of the model's tenor dates.
+    """
+
+    strike: Array = number(plausible=PLAUSIBLE_RATE)
+    expiry: float = schedule_field()
+    tenor: float = schedule_field()
+    kind: str = eqx.field(static=True)
+    period: float | None = schedule_field()
+
+    def __init__(
+        self,
+        strike: Numbers,
+        expiry: float,
+        tenor: float,
+        kind: str = "payer",
+        period: float | None = None,
+    ) -> None:
+        self.strike = as_array("strike", strike)
+        self.expiry = as_date("expiry", expiry)
+        self.tenor = as_duration("tenor", tenor)
+        self.kind = as_choice("kind", kind, ("payer", "receiver"))
+        self.period = None if period is None else as_duration("period", period)
+
+    def schedule(self, model: Model) -> Schedule:
+        grid = tenor_of(model, "Swaption")
+        start = grid.dates[grid.index(self.expiry, "expiry", fixing=True)]
+        end = grid.dates[grid.index(self.expiry + self.tenor, "expiry + tenor")]
+        return Schedule((Bond(start, end), Annuity(start, end, self.period or 0.0)), start)
+
+    def cashflows(self, observed: tuple[Array, Array]) -> Array:
+        bond, annuity = observed
+        return vanilla("call" if self.kind == "payer" else "put", 1 - bond, self.strike * annuity)

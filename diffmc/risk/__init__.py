@@ -1,0 +1,1 @@
+"""Sensitivities with standard errors."""

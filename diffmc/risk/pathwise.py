@@ -1,0 +1,87 @@
+"""Each path's own derivatives, by the adjoint (Giles and Glasserman, 2006) or the forward method.
+
+A kernel's inputs are computed once from the parameters, so the chain rule has two links: the
+path's, which runs on a chunk, and the inputs' own, which is linearised once outside the loop.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from diffmc.core.arrays import with_paths
+from diffmc.engine.chunks import Sample
+from diffmc.engine.integrand import Kernel
+from diffmc.engine.run import priced
+
+_AT_ONCE = 8  # tangents or cotangents that share a pass
+
+
+class Linearised(NamedTuple):
+    """A kernel, and the derivative of its ``moving`` inputs in a vector of parameters."""
+
+    kernel: Kernel
+    parameters: Array
+    moving: int  # how many of the kernel's inputs: the coefficients, or the terms too
+    push: Callable[[Array], Any]
+
+    @staticmethod
+    def of(build: Callable[[Array], Kernel], parameters: Array, terms: bool) -> "Linearised":
+        moving, static = 1 + terms, []
+
+        def inputs(parameters: Array) -> Any:
+            kernel = build(parameters)
+            # Its functions leave the trace on purpose. One that has closed over a parameter then
+            # fails loudly, where it would otherwise lose that part of the derivative in silence.
+            static.append(kernel)
+            return kernel.inputs[:moving], (kernel.inputs, kernel.certain, kernel.flags)
+
+        _, push, (values, certain, flags) = jax.linearize(inputs, parameters, has_aux=True)
+        kernel = static[0]._replace(inputs=values, certain=certain, flags=flags)
+        return Linearised(kernel, parameters, moving, push)
+
+    def evaluate(self, moving: Any, z: Array) -> tuple[Array, dict[str, Array]]:
+        kernel = self.kernel
+        coefficients, terms = *moving, *with_paths(kernel.inputs[self.moving :])
+        observed = kernel.observe(coefficients, z)
+        values = kernel.pay(terms, observed, z.shape[-1])
+        return values, priced(kernel, terms, observed, values)
+
+
+def _each(fn: Callable[[Any], Array], directions: Any, count: int) -> Array:
+    if count == 1:
+        return fn(jax.tree.map(lambda x: x[0], directions))[None]
+    return lax.map(fn, directions, batch_size=_AT_ONCE if count <= _AT_ONCE else None)
+
+
+def adjoint(problem: Linearised) -> Sample:
+    """One backward pass for each output, whatever the number of parameters."""
+    kernel = problem.kernel
+    pull = jax.vmap(jax.linear_transpose(problem.push, problem.parameters), -1, -1)
+
+    def sample(z: Array) -> dict[str, Array]:
+        # With a copy of the inputs for each path, the gradient comes out path by path.
+        copies = with_paths(kernel.inputs[: problem.moving], z.shape[-1])
+        values, back, quantities = jax.vjp(lambda x: problem.evaluate(x, z), copies, has_aux=True)
+
+        def gradient(output: Array) -> Array:
+            return pull(*back(jnp.broadcast_to(output[:, None], values.shape)))[0]
+
+        return quantities | {"risk": _each(gradient, jnp.eye(kernel.outputs), kernel.outputs)}
+
+    return sample
+
+
+def forward(problem: Linearised) -> Sample:
+    """One forward pass for each parameter, whatever the number of outputs."""
+    count = len(problem.parameters)
+    inputs = with_paths(problem.kernel.inputs[: problem.moving])
+    directions = with_paths(jax.vmap(problem.push)(jnp.eye(count)))
+
+    def sample(z: Array) -> dict[str, Array]:
+        _, push, quantities = jax.linearize(lambda x: problem.evaluate(x, z), inputs, has_aux=True)
+        return quantities | {"risk": _each(push, directions, count).swapaxes(0, 1)}
+
+    return sample

@@ -1,0 +1,49 @@
+"""Process-wide JAX settings. Nothing else in diffmc changes global state."""
+
+import os
+
+import jax
+
+from diffmc.core.doubts import warn
+from diffmc.core.inputs import as_count
+
+_XLA_FLAGS = {
+    # Processors without 512-bit vectors ignore the preference.
+    "xla_cpu_prefer_vector_width": 512,
+    # Devices meet once, at the end of a run. By default XLA aborts the process if a busy core
+    # arrives 40 seconds after the others.
+    "xla_cpu_collective_call_warn_stuck_timeout_seconds": 3600,
+    "xla_cpu_collective_call_terminate_timeout_seconds": 86400,
+}
+
+
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def setup(*, cores: int | None = None, float64: bool = True) -> None:
+    """Turn on float64, make a JAX device for each core, and ask XLA for wide vectors.
+
+    Call it before JAX computes anything, which includes making a model. ``cores`` defaults to
+    those that the process's CPU affinity allows. XLA flags and a device count that you have set
+    yourself are kept. Calling it again is harmless.
+    """
+    wanted = _usable_cores() if cores is None else as_count("cores", cores, 1, 4096)
+    jax.config.update("jax_enable_x64", bool(float64))
+    flags = os.environ.get("XLA_FLAGS", "")
+    configured = jax.config.values["jax_num_cpu_devices"]
+    user_chose = configured > 0 or "xla_force_host_platform_device_count" in flags
+    if cores is not None or not user_chose:
+        try:
+            jax.config.update("jax_num_cpu_devices", wanted)
+        except RuntimeError:
+            warn(
+                f"setup() came after JAX had started, so it keeps {len(jax.devices())} device(s) "
+                "and its vector width, and arrays made so far keep their precision. Call setup() "
+                "before making a model or any other JAX array"
+            )
+            return
+    missing = [f"--{name}={value}" for name, value in _XLA_FLAGS.items() if name not in flags]
+    os.environ["XLA_FLAGS"] = " ".join([flags, *missing]).strip()

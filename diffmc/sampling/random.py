@@ -1,0 +1,85 @@
+"""Counter-based normals: each is a function of the key, its path and its dimension alone.
+
+The bits are Threefry-2x32-20 (Salmon, Moraes, Dror and Shaw, 2011), equal to JAX's own. With the
+rounds unrolled and a polynomial inverse CDF, a normal costs a quarter of ``jax.random.normal``.
+"""
+
+import enum
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, UInt32
+
+from diffmc.core.special import tail_quantile
+
+Key = UInt32[Array, "2"]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = 0x1BD11BDA
+# Keeps diffmc's streams apart from the keys that jax.random.split makes of the same key.
+_DOMAIN = 0x64696666
+
+
+class Stream(enum.IntEnum):
+    """Independent uses of one key."""
+
+    PATHS = 0
+
+
+def as_key(key: Any) -> Any:
+    """The two words of a seed or a JAX key. ``0`` and ``jax.random.key(0)`` are the same key."""
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        if not 0 <= int(key) < 2**64:
+            raise ValueError(f"key must be a JAX key or an int from 0 to 2**64 - 1; got {key}")
+        return np.array(divmod(int(key), 2**32), np.uint32)
+    if isinstance(key, Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            words = jax.random.key_data(key)
+            return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return key
+        if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
+            if isinstance(key, jax.core.Tracer):
+                return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
+            return as_key(int(key))
+    raise TypeError(f"key must be an int or a single JAX key; got {key!r}")
+
+
+def threefry(key: Key, first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
+    """Two words of random bits for each pair of counter words, which broadcast."""
+    words = key[0], key[1], key[0] ^ key[1] ^ np.uint32(_PARITY)
+    a, b = jnp.asarray(first, jnp.uint32) + words[0], jnp.asarray(second, jnp.uint32) + words[1]
+    for block in range(1, 6):
+        for turn in _ROTATIONS[(block - 1) % 2]:
+            a = a + b
+            b = ((b << turn) | (b >> (32 - turn))) ^ a
+        a, b = a + words[block % 3], b + (words[(block + 1) % 3] + np.uint32(block))
+    return a, b
+
+
+@jax.jit
+def stream_key(key: Key, stream: ArrayLike) -> Key:
+    return jnp.stack(threefry(key, np.uint32(_DOMAIN), stream))
+
+
+def normal_from_bits(high: Array, low: Array) -> Array:
+    """The top bit is the sign and the other 63 the tail's probability.
+
+    Both tails so reach 9.1 standard deviations in either precision, and none is infinite.
+    """
+    tail = (high & 0x7FFFFFFF).astype(float) + (low.astype(float) + 0.5) * 2.0**-32
+    # XLA will not repeat a division in each of its consumers, so ending on one stops it from
+    # running the Threefry rounds a second time for the sign.
+    signed = tail / jnp.where(high >> 31 == 1, 2.0**32, -(2.0**32))
+    size = tail_quantile(abs(signed))
+    return jnp.where(signed < 0, -size, size)
+
+
+def normals(key: Key, index: UInt32[Array, " paths"], dim: int) -> Float[Array, "dim paths"]:
+    dimension = jnp.arange(dim, dtype=jnp.uint32)
+    return normal_from_bits(*threefry(key, index[None, :], dimension[:, None]))
