@@ -27,7 +27,9 @@ def fit_rational(
     weights, denominators = [mp.mpf(1)] * count, [mp.mpf(1)] * count
     for sweep in range(16):
         rows, targets = [], []
-        for x, y, scale, weight, q in zip(nodes, values, scales, weights, denominators, strict=True):
+        for x, y, scale, weight, q in zip(
+            nodes, values, scales, weights, denominators, strict=True
+        ):
             w = mp.sqrt(weight) / (scale * q)
             rows.append(
                 [w * x**k for k in range(top + 1)] + [-w * y * x**k for k in range(1, bottom + 1)]

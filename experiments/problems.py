@@ -24,3 +24,12 @@ def capriotti_model() -> dm.LiborMarketModel:
     forwards = 0.05 * (1 + 0.01 * np.arange(40))
     vols = 0.2 * np.outer(1 + 0.01 * np.arange(1, 40), 1 + 0.1 * np.arange(1, 4))
     return dm.LiborMarketModel(forwards, vols, accrual=0.25)
+
+
+def capriotti_product(table: int, row: dict[str, float]) -> dm.Caplet | dm.Cap | dm.Swaption:
+    """The product in a row of Capriotti's Tables 3 to 6."""
+    if table == 4:
+        return dm.Cap(row["K"], row["Tn"], row["TM"])
+    if table == 5:
+        return dm.Swaption(row["K"], row["Tn"], row["TM1"] - row["Tn"])
+    return dm.Caplet(row["K"], row["Tm"], "call" if table == 3 else "straddle")

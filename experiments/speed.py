@@ -49,7 +49,9 @@ def main() -> None:
     rows = [
         *compare("LIBOR", "scalar C", peers.scalar_c(), libor_benchmark(), 2**15, rounds),
         *compare("Asian, 64 dates", "QuantLib", asian_peer, asian, 2**19, rounds),
-        *compare("Heston, 64 steps", "QuantLib", heston_peer, heston, 2**17, rounds, max_step=1 / 64),
+        *compare(
+            "Heston, 64 steps", "QuantLib", heston_peer, heston, 2**17, rounds, max_step=1 / 64
+        ),
     ]
     header = ["", "µs a path", "time / peer", "peer / time", "time / price", "compile, s"]
     print(machine(), format_table(header, rows), sep="\n")

@@ -1,11 +1,17 @@
 """Array operations for data whose last axis runs over paths."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+
+def recomputed(body: Callable[..., Any]) -> Callable[..., Any]:
+    """A loop body that reverse mode runs again, in place of storing its intermediate values."""
+    return jax.checkpoint(body, prevent_cse=False)
 
 
 def take_rows(x: Array, index: np.ndarray) -> Array:

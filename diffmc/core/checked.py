@@ -53,6 +53,11 @@ def number(**bounds: Any) -> Any:
     return eqx.field(metadata={"bounds": Bounds(**bounds)})
 
 
+def static() -> Any:
+    """Declare a field that shapes the computation, such as a ``kind``. A new value recompiles."""
+    return eqx.field(static=True)
+
+
 PLAUSIBLE_VOL = 3.0
 PLAUSIBLE_RATE = 1.0
 

@@ -28,7 +28,7 @@ class _Same:
     def __init__(self, value: Any) -> None:
         self.value = value
 
-    def _key(self) -> Hashable:
+    def _key(self) -> Any:
         try:
             hash(self.value)
         except TypeError:
@@ -85,6 +85,12 @@ def captured_values(tree: Any) -> Hashable:
         if isinstance(node, UserFunction)
         for part in (*node.rest, _Same(_code_of(node.unwrap())))
     )
+
+
+def captured_arrays(tree: Any) -> list[jax.Array]:
+    """The JAX arrays among those variables."""
+    values = (x.value for x in jax.tree.leaves(captured_values(tree)) if isinstance(x, _Same))
+    return [value for value in values if isinstance(value, jax.Array)]
 
 
 def _code_of(fn: Any) -> Any:

@@ -3,7 +3,7 @@
 Dates may be one number or an array of any shape, and the observation has the same shape.
 """
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -20,29 +20,30 @@ class Observable(eqx.Module):
     date: np.ndarray
     description: ClassVar[str]
 
-    def __init__(self, date: ArrayLike) -> None:
-        self.date = _dates(date)
+
+class _OnDate(Observable):
+    date: Any = eqx.field(converter=_dates)
 
 
-class Deflator(Observable):
+class Deflator(_OnDate):
     """One over the numeraire: what a unit paid on ``date`` is worth today, on this path."""
 
     description = "a deflator"
 
 
-class Spot(Observable):
+class Spot(_OnDate):
     """The asset's price."""
 
     description = "a spot"
 
 
-class LogSpot(Observable):
+class LogSpot(_OnDate):
     """The logarithm of the asset's price, which is cheaper than taking it of ``Spot``."""
 
     description = "a spot"
 
 
-class Variance(Observable):
+class Variance(_OnDate):
     """The instantaneous variance of the asset's return."""
 
     description = "a stochastic variance"

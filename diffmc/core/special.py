@@ -39,7 +39,7 @@ def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
 
 @jax.custom_jvp
 def fast_log(x: Array) -> Array:
-    """``log(x)`` to rounding, for positive, finite, normal ``x`` only.
+    """``log(x)`` to rounding, for positive ``x`` well inside its type's range.
 
     Several times faster than ``jnp.log``, which XLA does not vectorise in float64 on every
     supported version. It splits ``x = 2^e m`` with ``m`` in [√½, √2) and sums the series of
@@ -49,7 +49,10 @@ def fast_log(x: Array) -> Array:
     integer, fraction_bits = (np.int64, 52) if double else (np.int32, 23)
     bits = lax.bitcast_convert_type(x, integer)
     exponent = (bits - np.array(math.sqrt(0.5), x.dtype).view(integer)) >> fraction_bits
-    m = lax.bitcast_convert_type(bits - (exponent << fraction_bits), x.dtype)
+    # Scaling x, not editing its bits, keeps this body differentiable. It must be: inside a loop,
+    # JAX 0.10 forgets the custom rule at second order.
+    one = np.array(1, x.dtype).view(integer)
+    m = x * lax.bitcast_convert_type(one - (exponent << fraction_bits), x.dtype)
     s = (m - 1) / (m + 1)
     series = _polynomial([2 / (2 * k + 1) for k in range(10 if double else 5)], s * s)
     return exponent.astype(np.int32).astype(x.dtype) * math.log(2) + s * series
@@ -58,6 +61,18 @@ def fast_log(x: Array) -> Array:
 @fast_log.defjvp
 def _fast_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return fast_log(primals[0]), tangents[0] / primals[0]
+
+
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """``1 / x``, whose derivative reuses the result rather than dividing again."""
+    return 1 / x
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = reciprocal(primals[0])
+    return result, tangents[0] * -(result * result)
 
 
 def tail_quantile(p: Array) -> Array:

@@ -51,7 +51,9 @@ class _Group:
     def __init__(self, products: Sequence[Product], schedules: Sequence[Schedule]) -> None:
         self.name = type(products[0]).__name__
         columns = zip(*map(jax.tree.leaves, products), strict=True)
-        self.terms = jax.tree.structure(products[0]).unflatten(_stack(*c) for c in columns)
+        self.terms = jax.tree.unflatten(
+            jax.tree.structure(products[0]), [_stack(*c) for c in columns]
+        )
         stacked = jax.tree.map(_stack, *(schedule.observe for schedule in schedules))
         self.entries, self.structure = jax.tree.flatten(stacked, is_leaf=_is_observable)
         payments = np.stack([np.asarray(schedule.payments, float) for schedule in schedules])
@@ -88,8 +90,10 @@ class _Group:
 
         amounts = jax.vmap(
             lambda *one: over_paths(cashflows, paths, *one), axis_size=len(deflators)
-        )(terms, self.structure.unflatten(filled))
-        return (amounts * deflators).sum(tuple(range(1, deflators.ndim - 1)))
+        )(terms, jax.tree.unflatten(self.structure, filled))
+        # XLA makes a comparison times NaN zero, which would hide a failed path.
+        discounted = jnp.where(jnp.isnan(deflators), jnp.nan, amounts * deflators)
+        return discounted.sum(tuple(range(1, deflators.ndim - 1)))
 
 
 class Book:

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
 
+from diffmc.core.arrays import recomputed
 from diffmc.core.limits import MAX_STORED
+from diffmc.engine.devices import from_all_devices, this_device
 from diffmc.engine.moments import Moments
 from diffmc.sampling.random import Key
 from diffmc.sampling.sampler import Layout, Sampler, Space
@@ -42,6 +43,7 @@ def _ceil(a: int, b: int) -> int:
 class Plan(NamedTuple):
     """Each device runs ``rounds`` groups of replicates, each in ``blocks`` chunks of members."""
 
+    layout: Layout
     devices: int
     rounds: int
     replicates: int
@@ -49,15 +51,14 @@ class Plan(NamedTuple):
     members: int
 
     @staticmethod
-    def of(layout: Layout, chunk: int) -> "Plan":
+    def of(layout: Layout, chunk: int, devices: int) -> "Plan":
         blocks = _ceil(layout.size, chunk)
         members = _ceil(layout.size, blocks)
         widest = max(chunk // members, 1)
-        devices = len(jax.devices()) if layout.paths > chunk else 1
         rounds = _ceil(layout.replicates, devices * widest)
         replicates = _ceil(layout.replicates, devices * rounds)
         replicates = min(_ceil(replicates, _VECTOR) * _VECTOR, widest, layout.replicates)
-        return Plan(devices, rounds, replicates, blocks, members)
+        return Plan(layout, devices, rounds, replicates, blocks, members)
 
 
 def _indices(block: Array, width: int, count: int) -> tuple[Array, Array]:
@@ -66,32 +67,15 @@ def _indices(block: Array, width: int, count: int) -> tuple[Array, Array]:
     return jnp.minimum(index, np.uint32(count - 1)), index < np.uint32(count)
 
 
-def on_devices(devices: int, work: Callable[[Array], Any]) -> Any:
-    """``work(device)`` for each device, stacked along a first axis."""
-
-    def stacked(device: Array) -> Any:
-        return jax.tree.map(lambda x: x[None], work(device[0]))
-
-    if devices > 1:
-        spec = PartitionSpec("diffmc")
-        mesh = Mesh(np.array(jax.devices()), ("diffmc",))
-        # Unchecked, because users' loops do not mark their carries as varying across devices.
-        stacked = jax.shard_map(stacked, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-    return stacked(jnp.arange(devices, dtype=jnp.uint32))
-
-
 class Tally(NamedTuple):
     mean: Array
     stderr: Array
     nonfinite: Array
 
 
-def tally(
-    sample: Sample, sampler: Sampler, key: Key, space: Space, layout: Layout, chunk: int
-) -> dict[str, Tally]:
-    """The mean of each sampled quantity, with its error from the replicates."""
-    plan = Plan.of(layout, chunk)
-    width = plan.members * plan.replicates
+def tally(sample: Sample, sampler: Sampler, key: Key, space: Space, plan: Plan) -> dict[str, Tally]:
+    """The mean of each sampled quantity, with its error from the replicates. For ``on_devices``."""
+    layout, width = plan.layout, plan.members * plan.replicates
 
     @jax.jit  # traced once, for its shapes and for the loop
     def block_sums(replicates: Array, real: Array, block: Array) -> dict[str, Any]:
@@ -109,8 +93,6 @@ def tally(
 
     shapes = jax.eval_shape(block_sums, *_indices(jnp.uint32(0), plan.replicates, 1), jnp.uint32(0))
     zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    # Reverse mode then reruns a chunk rather than storing it, so memory is flat in the paths.
-    recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 
     def replicate_sums(replicates: Array, real: Array) -> dict[str, Any]:
         if plan.blocks == 1:
@@ -122,7 +104,7 @@ def tally(
 
         return lax.scan(add_block, zeros, jnp.arange(plan.blocks, dtype=jnp.uint32))[0]
 
-    @recomputed
+    @recomputed  # so that memory is flat in the paths under jax.grad too
     def add_round(state: Any, group: Array) -> tuple[Any, None]:
         replicates, real = _indices(group, plan.replicates, layout.replicates)
         return {
@@ -130,14 +112,12 @@ def tally(
             for name, (total, nonfinite) in replicate_sums(replicates, real).items()
         }, None
 
-    def work(device: Array) -> Any:
-        start = {name: (Moments.empty(count.shape), count) for name, (_, count) in zeros.items()}
-        groups = jnp.arange(plan.rounds, dtype=jnp.uint32) * np.uint32(plan.devices) + device
-        return lax.scan(add_round, start, groups)[0]
-
+    start = {name: (Moments.empty(count.shape), count) for name, (_, count) in zeros.items()}
+    groups = jnp.arange(plan.rounds, dtype=jnp.uint32) * np.uint32(plan.devices)
+    own = lax.scan(add_round, start, groups + this_device(plan.devices))[0]
     return {
-        name: Tally(*moments.merged(), nonfinite.sum(0, dtype=jnp.uint32))
-        for name, (moments, nonfinite) in on_devices(plan.devices, work).items()
+        name: Tally._make([*moments.merged(), nonfinite.sum(0, dtype=jnp.uint32)])
+        for name, (moments, nonfinite) in from_all_devices(plan.devices, own).items()
     }
 
 
@@ -146,12 +126,13 @@ def collect(
     sampler: Sampler,
     key: Key,
     space: Space,
-    layout: Layout,
-    chunk: int,
+    plan: Plan,
 ) -> Any:
-    """Every path's ``sample(z, log_weight)``, along a first axis, replicate by replicate."""
-    plan = Plan.of(layout, chunk)
-    width = plan.members * plan.replicates
+    """This device's share of every ``sample(z, log_weight)``, replicate by replicate.
+
+    The first axis runs over paths. The last devices' shares end in padding.
+    """
+    layout, width = plan.layout, plan.members * plan.replicates
 
     def block(replicates: Array, index: Array) -> Any:
         members, _ = _indices(index, plan.members, layout.size)
@@ -170,14 +151,12 @@ def collect(
         blocks = jnp.arange(plan.blocks, dtype=jnp.uint32)
         return lax.map(functools.partial(block, replicates), blocks)
 
-    def work(device: Array) -> Any:
-        first = device * np.uint32(plan.rounds)
-        return lax.map(one_round, first + jnp.arange(plan.rounds, dtype=jnp.uint32))
-
     def in_order(x: Array) -> Array:
-        rest = x.shape[5:]  # after devices, rounds, blocks, replicates and members
-        groups = plan.devices * plan.rounds * plan.replicates
-        x = x.swapaxes(2, 3).reshape(groups, plan.blocks * plan.members, *rest)
-        return x[: layout.replicates, : layout.size].reshape(layout.paths, *rest)
+        rest = x.shape[4:]  # after rounds, blocks, replicates and members
+        groups = plan.rounds * plan.replicates
+        x = x.swapaxes(1, 2).reshape(groups, plan.blocks * plan.members, *rest)
+        return x[:, : layout.size].reshape(groups * layout.size, *rest)
 
-    return jax.tree.map(in_order, on_devices(plan.devices, work))
+    first = this_device(plan.devices) * np.uint32(plan.rounds)
+    rounds = lax.map(one_round, first + jnp.arange(plan.rounds, dtype=jnp.uint32))
+    return jax.tree.map(in_order, rounds)

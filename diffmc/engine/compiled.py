@@ -9,8 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffmc.core.functions import captured_values
+from diffmc.core.inputs import concrete
+from diffmc.engine.devices import replicated
 
 Result = TypeVar("Result")
+
+
+def _traced(leaf: jax.core.Tracer, dtype: Any) -> jax.Array:
+    array = leaf if leaf.dtype == dtype and not leaf.weak_type else jnp.asarray(leaf, dtype)
+    return array if concrete(leaf) is None else replicated(array)  # known under a bare jax.grad
 
 
 def _canonical(leaf: Any) -> Any:
@@ -21,7 +28,7 @@ def _canonical(leaf: Any) -> Any:
     """
     dtype = jnp.result_type(float)
     if isinstance(leaf, jax.core.Tracer):
-        return leaf if leaf.dtype == np.uint32 else jnp.asarray(leaf, dtype)
+        return leaf if leaf.dtype == np.uint32 else _traced(leaf, dtype)
     array = np.asarray(leaf)
     return array if array.dtype == np.uint32 else array.astype(dtype, copy=False)
 
@@ -35,6 +42,8 @@ def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
 
     @functools.wraps(fn)
     def call(*trees: Any, **static: Any) -> Result:
-        return traced(jax.tree.map(_canonical, trees), tuple(static.items()), captured_values(trees))
+        return traced(
+            jax.tree.map(_canonical, trees), tuple(static.items()), captured_values(trees)
+        )
 
     return call

@@ -145,7 +145,9 @@ def simulation_kernel(
 
     inputs = simulation.coefficients, terms
     certain = ~jnp.asarray(simulation.random) | (space.dim == 0)
-    return Kernel(space, shape, inputs, observe, pay, simulation.state, certain, broken_rules(model))
+    return Kernel(
+        space, shape, inputs, observe, pay, simulation.state, certain, broken_rules(model)
+    )
 
 
 class Discounted(Integrand):
@@ -192,7 +194,9 @@ class Function(Integrand):
         def pay(f: UserFunction, z: Array, paths: int) -> Array:
             return over_paths(one, paths, f, z).reshape(-1, paths)
 
-        shape = jax.eval_shape(one, self.f, jax.ShapeDtypeStruct((self.size,), jnp.result_type(float))).shape
+        shape = jax.eval_shape(
+            one, self.f, jax.ShapeDtypeStruct((self.size,), jnp.result_type(float))
+        ).shape
         # The coordinates are independent inputs, not steps of a path: one step of many factors.
         space = Space(np.ones(1), self.size)
         return Kernel(space, shape, (None, self.f), lambda _, z: z, pay, certain=self.size == 0)

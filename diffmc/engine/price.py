@@ -8,13 +8,12 @@ from jax import Array
 from diffmc.core.estimate import Estimate
 from diffmc.core.model import Model
 from diffmc.engine.book import Priceable
-from diffmc.engine.compiled import compiled
 from diffmc.engine.integrand import Discounted, Function, Integrand
-from diffmc.engine.run import Run, announce, price_sample
+from diffmc.engine.run import Run, announce, parallel, price_sample
 from diffmc.sampling.sampler import Sampler
 
 
-@compiled
+@parallel
 def _mean(integrand: Integrand, run: Run) -> Estimate:
     kernel = integrand._kernel()
     return run.price(kernel, run.tally(kernel, price_sample(kernel)))
@@ -54,7 +53,7 @@ def price(
             result only by rounding.
     """
     integrand = Discounted(model, product, max_step, scheme)
-    return _estimate(integrand, Run(key, paths, sampler, chunk_size))
+    return _estimate(integrand, Run(integrand, key, paths, sampler, chunk_size))
 
 
 def as_integrand(f: Callable[[Array], Any], dim: int) -> Integrand:
@@ -79,4 +78,5 @@ def expectation(
     ``f`` is a JAX function from shape ``(dim,)`` to a number or an array. The keywords are those
     of ``price``.
     """
-    return _estimate(as_integrand(f, dim), Run(key, paths, sampler, chunk_size))
+    integrand = as_integrand(f, dim)
+    return _estimate(integrand, Run(integrand, key, paths, sampler, chunk_size))

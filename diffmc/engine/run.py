@@ -1,5 +1,6 @@
 """One Monte Carlo run: its settings, and the way from tallies to a checked ``Estimate``."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,13 +16,16 @@ from diffmc.core.doubts import Doubt, flag, warn
 from diffmc.core.estimate import Estimate
 from diffmc.core.inputs import as_count, check_type, concrete
 from diffmc.core.limits import MAX_CHUNK, MAX_PATHS
-from diffmc.engine.chunks import Sample, Tally, default_chunk, tally
+from diffmc.engine.chunks import Plan, Sample, Tally, default_chunk, tally
+from diffmc.engine.compiled import Result, compiled
+from diffmc.engine.devices import on_devices, usable_devices
 from diffmc.engine.integrand import Kernel, nan_if_invalid
 from diffmc.sampling.plain import Plain
 from diffmc.sampling.random import Key, Stream, as_key, stream_key
 from diffmc.sampling.sampler import Layout, Sampler
 
 DEFAULT_PATHS = 2**16
+_SMALL_RUN = 1024  # paths that are not worth sharing between devices
 _INPUT_DOUBTS = Doubt.INVALID_INPUT | Doubt.IMPLAUSIBLE_INPUT
 
 
@@ -32,9 +36,15 @@ class Run(eqx.Module):
     sampler: Sampler
     layout: Layout = eqx.field(static=True)
     chunk_size: int | None = eqx.field(static=True)
+    devices: int = eqx.field(static=True)
 
     def __init__(
-        self, key: Any, paths: int | None, sampler: Sampler | None, chunk_size: int | None
+        self,
+        inputs: Any,
+        key: Any,
+        paths: int | None,
+        sampler: Sampler | None,
+        chunk_size: int | None,
     ) -> None:
         self.key = as_key(key)
         self.sampler = Plain() if sampler is None else sampler
@@ -44,17 +54,18 @@ class Run(eqx.Module):
         if chunk_size is not None:
             chunk_size = as_count("chunk_size", chunk_size, 1, MAX_CHUNK)
         self.chunk_size = chunk_size
+        large = self.layout.paths > (chunk_size or _SMALL_RUN)
+        self.devices = usable_devices(inputs) if large else 1
 
-    def chunk(self, kernel: Kernel, extra: int = 0) -> int:
+    def plan(self, kernel: Kernel, extra: int = 0) -> Plan:
         """``extra`` counts the numbers that a path yields besides its values."""
         working = max(kernel.space.dim, kernel.state, kernel.outputs)
-        stored = working + len(kernel.space.times) * kernel.state + extra
-        default = default_chunk(working, stored)
-        return self.chunk_size or default
+        default = default_chunk(working, working + len(kernel.space.times) * kernel.state + extra)
+        return Plan.of(self.layout, self.chunk_size or default, self.devices)
 
     def tally(self, kernel: Kernel, sample: Sample, extra: int = 0) -> dict[str, Tally]:
         key = stream_key(self.key, Stream.PATHS.value)
-        return tally(sample, self.sampler, key, kernel.space, self.layout, self.chunk(kernel, extra))
+        return tally(sample, self.sampler, key, kernel.space, self.plan(kernel, extra))
 
     def estimate(self, kernel: Kernel, result: Tally, doubts: Any = 0) -> Estimate:
         """Any tally as an estimate, with the doubts that every quantity is open to."""
@@ -78,6 +89,16 @@ class Run(eqx.Module):
         return jax.tree.map(lambda x: x.reshape(kernel.shape), estimate)
 
 
+def parallel(fn: Callable[..., Result]) -> Callable[..., Result]:
+    """Compile ``fn(integrand, run, **static)``, to run on each of the run's devices."""
+
+    @compiled
+    def call(integrand: Any, run: Run, **static: Any) -> Result:
+        return on_devices(run.devices, functools.partial(fn, **static), integrand, run)
+
+    return call
+
+
 def priced(kernel: Kernel, terms: Any, observed: Any, values: Array) -> dict[str, Array]:
     """What a run tallies for a price.
 
@@ -86,10 +107,14 @@ def priced(kernel: Kernel, terms: Any, observed: Any, values: Array) -> dict[str
     """
     if values.dtype == jnp.float64:
         return {"value": values}
-    error = float(jnp.finfo(values.dtype).eps) * math.ceil(1 + math.sqrt(len(kernel.space.times)) / 2)
+    error = float(jnp.finfo(values.dtype).eps) * math.ceil(
+        1 + math.sqrt(len(kernel.space.times)) / 2
+    )
     leaves, structure = jax.tree.flatten(lax.stop_gradient(observed))
     # Signs alternate, since errors of one sign cancel in a difference of observations.
-    nudged = structure.unflatten(x * (1 + (-1) ** i * error) for i, x in enumerate(leaves))
+    nudged = jax.tree.unflatten(
+        structure, [x + (-1) ** i * error * x for i, x in enumerate(leaves)]
+    )
     moved = kernel.pay(lax.stop_gradient(terms), nudged, values.shape[-1])
     return {"value": values, "rounding": moved - lax.stop_gradient(values)}
 

@@ -16,6 +16,7 @@ from diffmc.core.model import Model, check_serves, tenor_of
 from diffmc.core.observables import Deflator, Forward, Observable, Spot, Variance
 from diffmc.engine.chunks import collect
 from diffmc.engine.compiled import compiled
+from diffmc.engine.devices import on_devices
 from diffmc.engine.integrand import Stepping, nan_if_invalid, simulation_kernel
 from diffmc.engine.run import Run
 from diffmc.sampling.plain import Plain
@@ -45,19 +46,23 @@ def _paths(
             f"paths = {run.layout.paths:,} of {size:,} observations each make "
             f"{size * run.layout.paths:,} numbers; simulate returns at most {MAX_STORED:,}"
         )
-    kernel = simulation_kernel(model, stepping.simulation(model, requests), (), None, None)
-    coefficients = with_paths(kernel.inputs[0])
 
-    def sample(z: Array, log_weight: Array | None) -> list[Array]:
-        if log_weight is not None:
-            raise ValueError(
-                f"sampler must give paths of equal weight; {type(run.sampler).__name__} does not"
-            )
-        return kernel.observe(coefficients, z)
+    def share(model: Model, run: Run) -> list[Array]:
+        kernel = simulation_kernel(model, stepping.simulation(model, requests), (), None, None)
+        coefficients = with_paths(kernel.inputs[0])
 
-    key = stream_key(run.key, Stream.PATHS.value)
-    paths = collect(sample, run.sampler, key, kernel.space, run.layout, run.chunk(kernel, size))
-    paths = [x * nan_if_invalid(kernel.flags) for x in paths]
+        def sample(z: Array, log_weight: Array | None) -> list[Array]:
+            if log_weight is not None:
+                raise ValueError(
+                    f"sampler must give paths of equal weight; {type(run.sampler).__name__} "
+                    "does not"
+                )
+            return [x * nan_if_invalid(kernel.flags) for x in kernel.observe(coefficients, z)]
+
+        key = stream_key(run.key, Stream.PATHS.value)
+        return collect(sample, run.sampler, key, kernel.space, run.plan(kernel, size))
+
+    paths = [x[: run.layout.paths] for x in on_devices(run.devices, share, model, run, split=True)]
     finite = jnp.stack([jnp.isfinite(x).reshape(len(x), -1).all(1) for x in paths]).all(0)
     return paths, (~finite).sum()
 
@@ -87,12 +92,12 @@ def simulate(
     names = [observe] if isinstance(observe, str) else list(observe)
     allowed = [*_BY_DATE, "forwards"]
     enforce_rules(model)
-    run = Run(key, paths, Plain() if sampler is None else sampler, chunk_size)
+    run = Run(model, key, paths, Plain() if sampler is None else sampler, chunk_size)
     arrays, failed = _paths(
         model,
         run,
         dates=as_dates("dates", dates),
-        names=tuple(as_choice("observe", name, allowed) for name in names or [names]),
+        names=tuple(as_choice("observe", name, allowed) for name in names or [""]),
         stepping=stepping,
     )
     if count := concrete(failed):

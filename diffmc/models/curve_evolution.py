@@ -7,7 +7,6 @@ of which drops the rates that have fixed.
 """
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -19,23 +18,22 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
-from diffmc.core.arrays import take_rows
+from diffmc.core.arrays import recomputed, take_rows
 from diffmc.core.grid import Tenor, TimeGrid
 from diffmc.core.model import Normals
+from diffmc.models.factors import Factors
 
 _MAX_STAGES = 4  # each is compiled separately
 _PERIODS_PER_STAGE = 10
-
-_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 
 
 class Row(NamedTuple):
     """One rate during one step."""
 
     state: Float[Array, " paths"]
-    vol: Float[Array, "factors #paths"]
+    vol: Factors
     shared: Any  # the model's other parameters
-    shock: Float[Array, "factors paths"]  # the Brownian increment
+    shock: Factors  # the Brownian increment
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,20 +41,17 @@ class Dynamics:
     """How a rate moves.
 
     Attributes:
-        load: ``load(row, accrual)`` is the rate's term in the running sum.
-        change: ``change(row, accrual, total, dt)`` is its move, given the sum up to and including
+        constants: From the accruals to a number for each rate, which the next two receive.
+        load: ``load(row, constant)`` is the rate's term in the running sum.
+        change: ``change(row, constant, total, dt)`` is its move, given the sum up to and including
             it. It must be zero where the vol is.
         logarithmic: Whether the move is in the state's logarithm.
     """
 
-    load: Callable[[Row, Array], Array]
-    change: Callable[[Row, Array, Array, Array], Array]
+    constants: Callable[[np.ndarray], np.ndarray]
+    load: Callable[[Row, Array], Factors]
+    change: Callable[[Row, Array, Factors, Array], Array]
     logarithmic: bool
-
-
-def over_factors(x: Array) -> Array:
-    """The sum over the first axis. A few additions fuse with their neighbours; ``sum`` does not."""
-    return functools.reduce(jnp.add, x) if len(x) <= 8 else x.sum(0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,19 +59,24 @@ class _Stage:
     """A run of steps on the rates that are alive at its start."""
 
     dynamics: Dynamics
-    accruals: np.ndarray  # for each rate
+    constants: np.ndarray  # for each rate
     dt: np.ndarray  # for each step
     fixed: np.ndarray  # for each step, how many of the rates have fixed
 
     def inputs(self, shocks: Any) -> tuple[Array, Array, Any]:
-        return jnp.asarray(self.dt), jnp.asarray(self.fixed.max() - self.fixed), shocks
+        return (
+            jnp.asarray(self.dt),
+            jnp.asarray(self.fixed.max() - self.fixed),
+            jax.tree.map(Factors.of, shocks),
+        )
 
-    def padded(self, vols: Array) -> Array:
+    def padded(self, vols: Array) -> Factors:
         """Zero vols for the rates that have fixed, so that a step takes a window of the table."""
-        return jnp.pad(vols, ((int(self.fixed.max()), 0), (0, 0), (0, 0)))
+        return Factors.of(jnp.pad(vols, ((int(self.fixed.max()), 0), (0, 0), (0, 0))))
 
-    def window(self, vols: Array, offset: Array) -> Array:
-        return lax.dynamic_slice_in_dim(vols, offset, len(self.accruals))
+    def window(self, vols: Factors, offset: Array) -> Factors:
+        width = len(self.constants)
+        return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, offset, width), vols)
 
     def run(self, state: Array, vols: Array, shared: Any, shocks: Array) -> tuple[Array, Array]:
         """The final state, and the state at the start of each step."""
@@ -85,15 +85,15 @@ class _Stage:
         def step(state: Array, inputs: Any) -> tuple[Array, Array]:
             dt, offset, shock = inputs
 
-            def rate(total: Array, inputs: Any) -> tuple[Array, Array]:
-                x, vol, accrual = inputs
+            def rate(total: Factors, inputs: Any) -> tuple[Factors, Any]:
+                x, vol, constant = inputs
                 row = Row(x, vol, shared, shock)
-                total += dynamics.load(row, accrual)
-                change = dynamics.change(row, accrual, total, dt)
+                total += dynamics.load(row, constant)
+                change = dynamics.change(row, constant, total, dt)
                 return total, x * jnp.exp(change) if dynamics.logarithmic else x + change
 
-            rates = state, self.window(table, offset), jnp.asarray(self.accruals)
-            return lax.scan(rate, jnp.zeros_like(shock), rates)[1], state
+            rates = state, self.window(table, offset), jnp.asarray(self.constants)
+            return lax.scan(rate, _zeros(shock), rates)[1], state
 
         return lax.scan(step, state, self.inputs(shocks))
 
@@ -103,41 +103,45 @@ class _Stage:
         JAX transposes this into the adjoint. Unlike the transpose of ``run``, that stores one
         number for each rate and step, and evaluates no ``exp`` a second time.
         """
-        dynamics, accruals = self.dynamics, jnp.asarray(self.accruals)
+        dynamics, constants = self.dynamics, jnp.asarray(self.constants)
         (_, vols, shared, shocks), (start, d_vols, d_shared, d_shocks) = primals, tangents
         table, d_table = self.padded(vols), self.padded(d_vols)
 
-        @_recomputed
+        @recomputed
         def step(d_state: Array, inputs: Any) -> tuple[Array, Any]:
             state, (dt, offset, (shock, d_shock)) = inputs
 
-            def add_load(total: Array, inputs: Any) -> tuple[Array, Array]:
-                x, vol, accrual = inputs
-                return (total + dynamics.load(Row(x, vol, shared, shock), accrual),) * 2
+            def add_load(total: Factors, inputs: Any) -> tuple[Factors, Any]:
+                x, vol, constant = inputs
+                return (total + dynamics.load(Row(x, vol, shared, shock), constant),) * 2
 
-            @_recomputed
-            def rate(d_total: Array, inputs: Any) -> tuple[Array, Array]:
-                (x, vol, accrual), total, dy, d_vol = inputs
+            @recomputed
+            def rate(d_total: Factors, inputs: Any) -> tuple[Factors, Any]:
+                (x, vol, constant), total, dy, d_vol = inputs
 
-                def row(x: Array, vol: Array, shared: Any, moved: Array | None) -> Row:
+                def row(x: Array, vol: Factors, shared: Any, moved: Factors | None) -> Row:
                     return Row(x, vol, shared, shock if moved is None else moved)
 
                 at = x, vol, shared, None if d_shock is None else shock
                 along = x * dy if dynamics.logarithmic else dy, d_vol, d_shared, d_shock
-                d_total += jax.jvp(lambda a: dynamics.load(row(*a), accrual), (at,), (along,))[1]
+                d_total += jax.jvp(lambda a: dynamics.load(row(*a), constant), (at,), (along,))[1]
                 _, d_change = jax.jvp(
-                    lambda a, total: dynamics.change(row(*a), accrual, total, dt),
+                    lambda a, total: dynamics.change(row(*a), constant, total, dt),
                     (at, total),
                     (along, d_total),
                 )
                 return d_total, dy + d_change
 
-            rates, zero = (state, self.window(table, offset), accruals), jnp.zeros_like(shock)
+            rates, zero = (state, self.window(table, offset), constants), _zeros(shock)
             totals = lax.scan(add_load, zero, rates)[1]
             inputs = rates, totals, d_state, self.window(d_table, offset)
             return lax.scan(rate, zero, inputs)[1], d_state if keep else None
 
         return lax.scan(step, start, (history, self.inputs((shocks, d_shocks))))
+
+
+def _zeros(like: Factors) -> Factors:
+    return jax.tree.map(jnp.zeros_like, like)
 
 
 def _is_zero(tangent: Any) -> bool:
@@ -195,7 +199,7 @@ def evolve_curve(
     z: Normals,
 ) -> CurveHistory:
     """Run to the grid's end, keeping every fixing and the whole curve on the ``snapshots``."""
-    count, paths = len(start), z.shape[-1]
+    count, paths, constants = len(start), z.shape[-1], dynamics.constants(tenor.accruals)
     horizon = int(tenor.index(grid.times[-1]))
     first_step = grid.index(tenor.dates[: horizon + 1])
     period = np.repeat(np.arange(horizon), np.diff(first_step))
@@ -208,7 +212,7 @@ def evolve_curve(
     for begin, end in itertools.pairwise(np.linspace(0, horizon, stages + 1).round().astype(int)):
         steps = slice(first_step[begin], first_step[end])
         stage = _Stage(
-            dynamics, tenor.accruals[begin + 1 : count], grid.dt[steps], period[steps] - begin
+            dynamics, constants[begin + 1 : count], grid.dt[steps], period[steps] - begin
         )
         dates = np.array([date for date in snapshots if begin <= date < end], int)
         kept = first_step[dates] - steps.start

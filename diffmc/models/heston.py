@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diffmc.core.arrays import prepend
+from diffmc.core.arrays import prepend, recomputed
 from diffmc.core.checked import PLAUSIBLE_RATE, number
 from diffmc.core.curve import Curve, as_rate
 from diffmc.core.grid import TimeGrid
@@ -78,14 +78,16 @@ class Heston(Model):
         def run(coefficients: Any, z: Normals) -> list[Array]:
             levels, v0, steps = coefficients
 
-            @jax.checkpoint
+            @recomputed
             def advance(state: tuple[Array, Array], inputs: Any) -> Any:
                 step, normals = inputs
                 v, change = step(state[0], *normals)
                 return ((v, state[1] + change),) * 2
 
             start = jnp.broadcast_to(v0, z.shape[-1:])
-            _, (v, x) = lax.scan(advance, (start, jnp.zeros_like(start)), (steps, z))
+            # Split here: slicing inside the loop stops JAX 0.10 from vectorising the step.
+            inputs = steps, (z[:, 0], z[:, 1])
+            _, (v, x) = lax.scan(advance, (start, jnp.zeros_like(start)), inputs)
             return equity.observe(requests, levels, grid, x, prepend(start, jnp.maximum(v, 0)))
 
         steps = jax.vmap(_SCHEMES[scheme].over, in_axes=(0, None, None, None, None))(  # type: ignore[attr-defined]

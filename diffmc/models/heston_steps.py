@@ -1,4 +1,4 @@
-"""One step of Heston's model: from ``v`` and two normals to ``v′`` and the change in ``log(S/F)``."""
+"""One step of Heston's model: from ``v`` and two normals to ``v′`` and ``Δ log(S/F)``."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from diffmc.core.special import fast_log, safe_sqrt, scaled_tail
 
 
 class Euler(NamedTuple):
-    """Full truncation (Lord, Koekkoek and van Dijk, 2010): ``v`` may go negative, ``v⁺`` is used."""
+    """Full truncation (Lord, Koekkoek and van Dijk, 2010): a step uses ``v⁺`` for ``v``."""
 
     dt: Array
     kappa: Array
@@ -69,7 +69,7 @@ class QuadraticExponential(NamedTuple):
         z, eps = z_variance, self.vol_of_vol
         m = self.decay * v + self.floor
         spread = self.slope * v + self.base
-        inverse_m = 1 / jnp.maximum(m, 1e-12)
+        inverse_m = jnp.where(m < 1e-12, 0, 1 / jnp.maximum(m, 1e-12))
         psi = eps**2 * spread * inverse_m**2
         quadratic = psi <= 1.5
 

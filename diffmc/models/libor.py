@@ -11,28 +11,29 @@ The scheme is Euler's on ``log X``, with every rate taken at the start of the st
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 
-from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, Rule, number
+from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, Rule, number, static
 from diffmc.core.grid import Tenor
 from diffmc.core.inputs import Numbers, as_array
 from diffmc.core.model import Model, Normals, Simulation
 from diffmc.core.observables import Observable
+from diffmc.core.special import reciprocal
 from diffmc.models import rates
-from diffmc.models.curve_evolution import Dynamics, Row, evolve_curve, over_factors
+from diffmc.models.curve_evolution import Dynamics, Row, evolve_curve
+from diffmc.models.factors import Factors
 
 
-def _load(row: Row, accrual: Array) -> Array:
-    return row.vol * (row.state * (1 / accrual - row.shared + row.state) ** -1)
+def _load(row: Row, frequency: Array) -> Factors:
+    return row.vol * (row.state * reciprocal(frequency - row.shared + row.state))
 
 
-def _change(row: Row, accrual: Array, total: Array, dt: Array) -> Array:
-    return over_factors(row.vol * (dt * (total - row.vol / 2) + row.shock))
+def _change(row: Row, frequency: Array, total: Factors, dt: Array) -> Array:
+    return (row.vol * ((total - row.vol * 0.5) * dt + row.shock)).sum()
 
 
-_LOG_EULER = Dynamics(_load, _change, logarithmic=True)
+_LOG_EULER = Dynamics(np.reciprocal, _load, _change, logarithmic=True)
 
 
 class LiborMarketModel(Model):
@@ -50,7 +51,7 @@ class LiborMarketModel(Model):
 
     forwards: Array = number(ranks=(1,), plausible=PLAUSIBLE_RATE)
     vols: Array = number(ranks=(1, 2), plausible=PLAUSIBLE_VOL)
-    accrual: float | tuple[float, ...] = eqx.field(static=True)
+    accrual: float | tuple[float, ...] = static()
     shift: Array = number(plausible=PLAUSIBLE_RATE)
 
     observables = rates.RATE_OBSERVABLES

@@ -141,7 +141,9 @@ class _Ladders:
     def annuity(self, request: Annuity) -> Array:
         start, length = self._span(request)
         # Legs that share a start and a period share one running sum.
-        legs, leg = np.unique(np.c_[start.ravel(), request.period.ravel()], axis=0, return_inverse=True)
+        legs, leg = np.unique(
+            np.c_[start.ravel(), request.period.ravel()], axis=0, return_inverse=True
+        )
         leg, firsts = leg.reshape(start.shape), legs[:, 0].astype(int)
         coupons = np.zeros((len(self.bonds), len(legs)))
         for j, (first, period) in enumerate(zip(firsts, legs[:, 1], strict=True)):

@@ -6,11 +6,10 @@ fixing. A put pays the reverse.
 
 from collections.abc import Iterator
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from diffmc.core.checked import Rule, number
+from diffmc.core.checked import Rule, number, static
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_dates
 from diffmc.core.model import Model
 from diffmc.core.observables import LogSpot, Spot
@@ -32,8 +31,8 @@ class Asian(Product):
 
     strike: Array | None = number()
     fixings: tuple[float, ...] = schedule_field()
-    kind: str = eqx.field(static=True)
-    average: str = eqx.field(static=True)
+    kind: str = static()
+    average: str = static()
     past: Array = number(ranks=(1,))
     payment: float = schedule_field()
 

@@ -4,11 +4,10 @@ The caplet that fixes at ``T_m`` pays ``h_m (L_m(T_m) − K)⁺`` at ``T_{m+1}``
 and a straddle pays ``h_m |L_m(T_m) − K|``.
 """
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 
-from diffmc.core.checked import PLAUSIBLE_RATE, number
+from diffmc.core.checked import PLAUSIBLE_RATE, number, static
 from diffmc.core.grid import Tenor
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date
 from diffmc.core.model import Model, tenor_of
@@ -42,7 +41,7 @@ class Caplet(Product):
 
     strike: Array = number(plausible=PLAUSIBLE_RATE)
     fixing: float = schedule_field()
-    kind: str = eqx.field(static=True)
+    kind: str = static()
 
     def __init__(self, strike: Numbers, fixing: float, kind: str = "call") -> None:
         self.strike = as_array("strike", strike)
@@ -64,7 +63,7 @@ class Cap(Product):
     strike: Array = number(plausible=PLAUSIBLE_RATE)
     first: float = schedule_field()
     last: float = schedule_field()
-    kind: str = eqx.field(static=True)
+    kind: str = static()
 
     def __init__(self, strike: Numbers, first: float, last: float, kind: str = "call") -> None:
         self.strike = as_array("strike", strike)

@@ -1,9 +1,8 @@
 """European options: ``(S(T) − K)⁺`` or ``(K − S(T))⁺``, paid at ``T``."""
 
-import equinox as eqx
 from jax import Array
 
-from diffmc.core.checked import number
+from diffmc.core.checked import number, static
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date
 from diffmc.core.model import Model
 from diffmc.core.observables import Spot
@@ -16,7 +15,7 @@ class European(Product):
 
     strike: Array = number()
     expiry: float = schedule_field()
-    kind: str = eqx.field(static=True)
+    kind: str = static()
 
     def __init__(self, strike: Numbers, expiry: float, kind: str = "call") -> None:
         self.strike = as_array("strike", strike)

@@ -25,8 +25,8 @@ class Payoff(Product):
     """
 
     fn: UserFunction
-    dates: tuple[float, ...] = schedule_field()
     params: Any
+    dates: tuple[float, ...] = schedule_field()
 
     def __init__(self, fn: Callable[..., Any], dates: Numbers, *, params: Any = None) -> None:
         self.fn = UserFunction("fn", fn)

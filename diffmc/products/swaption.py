@@ -4,10 +4,9 @@ At expiry a payer is worth ``(1 − B − K A)⁺`` and a receiver ``(K A + B �
 the bond that matures with the swap and ``A`` is the fixed leg's annuity.
 """
 
-import equinox as eqx
 from jax import Array
 
-from diffmc.core.checked import PLAUSIBLE_RATE, number
+from diffmc.core.checked import PLAUSIBLE_RATE, number, static
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_duration
 from diffmc.core.model import Model, tenor_of
 from diffmc.core.observables import Annuity, Bond
@@ -25,7 +24,7 @@ class Swaption(Product):
     strike: Array = number(plausible=PLAUSIBLE_RATE)
     expiry: float = schedule_field()
     tenor: float = schedule_field()
-    kind: str = eqx.field(static=True)
+    kind: str = static()
     period: float | None = schedule_field()
 
     def __init__(

@@ -11,9 +11,8 @@ from diffmc.core.doubts import Doubt
 from diffmc.core.inputs import as_choice, check_type
 from diffmc.core.model import Model
 from diffmc.engine.book import Priceable
-from diffmc.engine.compiled import compiled
 from diffmc.engine.integrand import Discounted, Kernel
-from diffmc.engine.run import Run, announce
+from diffmc.engine.run import Run, announce, parallel
 from diffmc.risk.pathwise import Linearised, adjoint, forward
 from diffmc.risk.result import Greeks, Sensitivities
 from diffmc.sampling.sampler import Sampler
@@ -21,7 +20,7 @@ from diffmc.sampling.sampler import Sampler
 _METHODS = {"adjoint": adjoint, "forward": forward}
 
 
-@compiled
+@parallel
 def _greeks(integrand: Discounted, run: Run, *, method: str, terms: bool) -> Any:
     def chosen(integrand: Discounted) -> tuple[Any, ...]:
         return (integrand.model, integrand.product) if terms else (integrand.model,)
@@ -69,7 +68,7 @@ def greeks(
     integrand = Discounted(model, product, max_step, scheme)
     check_type("terms", terms, bool, "True or False")
     method = as_choice("method", method, tuple(_METHODS))
-    run = Run(key, paths, sampler, chunk_size)
+    run = Run(integrand, key, paths, sampler, chunk_size)
     result, summary = _greeks(integrand, run, method=method, terms=terms)
     announce(integrand, result.price, summary)
     return result

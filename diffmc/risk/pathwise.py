@@ -4,6 +4,7 @@ A kernel's inputs are computed once from the parameters, so the chain rule has t
 path's, which runs on a chunk, and the inputs' own, which is linearised once outside the loop.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from diffmc.engine.chunks import Sample
 from diffmc.engine.integrand import Kernel
 from diffmc.engine.run import priced
 
+_FEW_PARAMETERS = 64
 _AT_ONCE = 8  # tangents or cotangents that share a pass
 
 
@@ -44,7 +46,7 @@ class Linearised(NamedTuple):
 
     def evaluate(self, moving: Any, z: Array) -> tuple[Array, dict[str, Array]]:
         kernel = self.kernel
-        coefficients, terms = *moving, *with_paths(kernel.inputs[self.moving :])
+        coefficients, terms = moving + with_paths(kernel.inputs[self.moving :])
         observed = kernel.observe(coefficients, z)
         values = kernel.pay(terms, observed, z.shape[-1])
         return values, priced(kernel, terms, observed, values)
@@ -56,10 +58,27 @@ def _each(fn: Callable[[Any], Array], directions: Any, count: int) -> Array:
     return lax.map(fn, directions, batch_size=_AT_ONCE if count <= _AT_ONCE else None)
 
 
+def _pullback(problem: Linearised) -> Callable[[Any], Array]:
+    """From each path's gradient in the inputs to its gradient in the parameters."""
+    count = len(problem.parameters)
+    if count > _FEW_PARAMETERS:
+        transposed = jax.vmap(jax.linear_transpose(problem.push, problem.parameters), -1, -1)
+        return lambda gradient: transposed(gradient)[0]
+    # A matrix product leaves the paths last, where vmap would transpose every input.
+    jacobians = jax.tree.leaves(jax.vmap(problem.push)(jnp.eye(count)))
+
+    def pull(gradient: Any) -> Array:
+        pairs = zip(jacobians, jax.tree.leaves(gradient), strict=True)
+        products = (jnp.tensordot(j, g, g.ndim - 1, precision="highest") for j, g in pairs)
+        return functools.reduce(jnp.add, products)
+
+    return pull
+
+
 def adjoint(problem: Linearised) -> Sample:
     """One backward pass for each output, whatever the number of parameters."""
     kernel = problem.kernel
-    pull = jax.vmap(jax.linear_transpose(problem.push, problem.parameters), -1, -1)
+    pull = _pullback(problem)
 
     def sample(z: Array) -> dict[str, Array]:
         # With a copy of the inputs for each path, the gradient comes out path by path.
@@ -67,7 +86,7 @@ def adjoint(problem: Linearised) -> Sample:
         values, back, quantities = jax.vjp(lambda x: problem.evaluate(x, z), copies, has_aux=True)
 
         def gradient(output: Array) -> Array:
-            return pull(*back(jnp.broadcast_to(output[:, None], values.shape)))[0]
+            return pull(*back(jnp.broadcast_to(output[:, None], values.shape)))
 
         return quantities | {"risk": _each(gradient, jnp.eye(kernel.outputs), kernel.outputs)}
 

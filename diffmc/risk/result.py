@@ -67,7 +67,7 @@ class Greeks(eqx.Module):
         )
 
     def _rows(self) -> list[tuple[str, float, float]]:
-        parts = [("price", self.price), ("", self), ("terms", self.terms)]
+        parts: list[tuple[str, Any]] = [("price", self.price), ("", self), ("terms", self.terms)]
         return [
             (name, value, error)
             for prefix, part in parts

@@ -1,0 +1,3 @@
+import diffmc as dm
+
+dm.setup(cores=2)

@@ -1,0 +1,81 @@
+"""A payoff that reads a variable from its surroundings must see the variable's current value."""
+
+import functools
+import types
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import diffmc as dm
+from tests.helpers import compilations
+
+LEVEL = 1.0
+
+
+def mean(f):
+    return float(dm.expectation(f, 1, key=0, paths=2))
+
+
+def test_a_changed_global(monkeypatch):
+    def helper():
+        return LEVEL
+
+    def f(z):
+        return helper()
+
+    assert mean(f) == 1
+    monkeypatch.setitem(globals(), "LEVEL", 2.0)
+    assert mean(f) == 2
+
+
+def test_changed_closures_containers_and_attributes():
+    number, terms, array, holder = 1, {"a": [1]}, np.ones(1), types.SimpleNamespace(x=1)
+
+    def f(z):
+        return number + terms["a"][0] + array[0] + holder.x
+
+    assert mean(f) == 4
+    number = 2
+    assert mean(f) == 5
+    terms["a"][0] = 2
+    assert mean(f) == 6
+    array[0] = 2
+    assert mean(f) == 7
+    holder.x = 2
+    assert mean(f) == 8
+
+
+def test_a_function_that_logs_its_calls_compiles_once():
+    log, count = [], 0
+
+    def f(z):
+        nonlocal count
+        count += 1
+        log.append(count)
+        return z[0]
+
+    mean(f)
+    with compilations() as seen:
+        mean(f)
+    assert not seen
+
+
+class Constant(eqx.Module):
+    level: float
+
+    def __call__(self, z):
+        return self.level
+
+
+def scaled(level, z):
+    return level
+
+
+@pytest.mark.parametrize("make", [Constant, functools.partial(jax.tree_util.Partial, scaled)])
+def test_the_floats_of_a_callable_pytree_compile_nothing(make):
+    assert mean(make(1.0)) == 1
+    with compilations() as seen:
+        assert mean(make(2.0)) == 2
+    assert not seen

@@ -1,0 +1,106 @@
+import contextlib
+import csv
+import json
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import diffmc as dm
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT.parent / "shared" / "reference"
+
+BASE = {"spot": 100.0, "vol": 0.2, "rate": 0.05}
+
+
+def black_scholes(**changes):
+    return dm.BlackScholes(**BASE | changes)
+
+
+def heston(**changes):
+    values = {"spot": 100, "v0": 0.04, "kappa": 1.5, "theta": 0.04, "vol_of_vol": 0.3}
+    return dm.Heston(**values | {"rho": -0.7, "rate": 0.03} | changes)
+
+
+def curve_vols(rates=8):
+    return np.c_[np.linspace(0.25, 0.15, rates - 1), np.linspace(-0.1, 0.1, rates - 1)]
+
+
+def libor(rates=8, **changes):
+    values = {"forwards": np.linspace(0.04, 0.05, rates), "vols": curve_vols(rates), "accrual": 0.5}
+    return dm.LiborMarketModel(**values | changes)
+
+
+def assert_agrees(estimate, expected, *, cap, reference_error=0.0, bias=0.0, errors=4.0):
+    """The miss is within so many standard errors, and the standard error is at most ``cap``."""
+    value, stderr = estimate if isinstance(estimate, tuple) else (estimate.value, estimate.stderr)
+    value, stderr = np.asarray(value), np.asarray(stderr)
+    assert np.all(stderr <= cap), f"standard error {stderr} is above {cap}"
+    allowed = errors * np.hypot(stderr, reference_error) + bias + 1e-12 * np.abs(expected)
+    miss = np.abs(value - np.asarray(expected))
+    assert np.all(miss <= allowed), f"{value} ± {stderr} misses {expected}"
+
+
+def assert_trees_close(actual, expected, rtol=1e-9, atol=1e-11):
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(a, b, rtol=rtol, atol=atol, equal_nan=False)
+
+
+def sample_mean(x):
+    return np.mean(x, 0), np.std(x, 0, ddof=1) / np.sqrt(len(x))
+
+
+def _reference(path):
+    if not path.exists():
+        pytest.skip("needs the published reference data in ../shared/reference")
+    return path.read_text()
+
+
+def reference_prices(name):
+    return json.loads(_reference(REFERENCE / "prices" / f"{name}.json"))
+
+
+def reference_table(name):
+    def number(text):
+        with contextlib.suppress(ValueError):
+            return float(text)
+        return text
+
+    rows = csv.DictReader(_reference(REFERENCE / "tables" / f"{name}.csv").splitlines())
+    return [{column: number(text) for column, text in row.items()} for row in rows]
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collects an entry for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def fresh_python(code, **variables):
+    """Run code in a new process, without this one's JAX settings, and return what it prints."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code)],
+        env=environment | variables,
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -1,0 +1,116 @@
+"""What every model must do."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import diffmc as dm
+from tests.helpers import (
+    assert_agrees,
+    assert_trees_close,
+    black_scholes,
+    heston,
+    libor,
+    sample_mean,
+)
+
+CURVES = {"rate": dm.Curve([0.5, 2], [0.01, 0.04]), "dividend": dm.Curve([1, 3], [0.03, 0.01])}
+ASSET_MODELS = {
+    "black_scholes": (black_scholes(**CURVES), {}),
+    "heston_qe": (heston(**CURVES), {"max_step": 0.25}),
+    "heston_euler": (heston(**CURVES), {"max_step": 0.1, "scheme": "euler"}),
+}
+RATE_MODELS = {
+    "libor": (libor(), {"max_step": 0.25}),
+    "shifted_libor": (libor(forwards=np.linspace(-0.01, 0.02, 8), shift=0.03), {}),
+}
+MODELS = ASSET_MODELS | RATE_MODELS
+
+
+def smooth_product(name):
+    if name in ASSET_MODELS:
+        return dm.Payoff(lambda s: jnp.sqrt(s.mean() * s[-1]), [0, 0.3, 1])
+    return dm.Portfolio([dm.Swaption(-0.1, 1, 2), dm.Cap(-0.1, 0, 2)])
+
+
+@pytest.mark.parametrize("name", ASSET_MODELS)
+def test_the_deflated_asset_is_a_martingale(name):
+    model, settings = MODELS[name]
+    dates = [0, 0.3, 1, 2.5]
+    spots, deflators = dm.simulate(model, dates, key=0, observe=["spot", "deflator"], **settings)
+    assert_agrees(sample_mean(spots * deflators), 100 * model.dividend.discount(dates), cap=0.15)
+
+
+@pytest.mark.parametrize("name", RATE_MODELS)
+def test_deflated_bonds_are_martingales(name):
+    model, settings = MODELS[name]
+    dates = 0.5 * np.arange(9)
+    today = dm.simulate(model, [0], key=0, paths=2)[0, 0]
+    deflators = dm.simulate(model, dates, key=0, observe="deflator", **settings)
+    bonds = np.cumprod(np.r_[1, 1 / (1 + 0.5 * today)])
+    assert_agrees(sample_mean(deflators), bonds, cap=2e-4, bias=2e-5)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_adjoint_equals_forward(name):
+    (model, settings), product = MODELS[name], smooth_product(name)
+    adjoint, forward = (
+        dm.greeks(model, product, key=0, paths=500, method=method, terms=True, **settings)
+        for method in ("adjoint", "forward")
+    )
+    assert np.isfinite(ravel_pytree(adjoint.value)[0]).all()
+    assert_trees_close(adjoint, forward)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_first_and_second_derivatives_of_a_path_equal_differences(name):
+    model, settings = MODELS[name]
+    g = dm.integrand(model, smooth_product(name), **settings)
+    random = np.random.default_rng(0)
+    point, unravel = ravel_pytree((g, random.normal(size=g.dim) / 2))
+    direction = random.normal(size=len(point)) * abs(point)
+
+    @jax.jit
+    def along(t):
+        def value(t):
+            g, z = unravel(point + t * direction)
+            return g(z)
+
+        return jax.jvp(jax.value_and_grad(value), (t,), (1.0,))
+
+    step = 1e-6
+    differences = (np.array(along(step)[0]) - np.array(along(-step)[0])) / (2 * step)
+    (_, reverse), derivatives = along(0.0)
+    np.testing.assert_allclose(derivatives, differences, rtol=1e-6)
+    np.testing.assert_allclose(reverse, differences[0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_survives_pickle(name):
+    model = MODELS[name][0]
+    assert repr(pickle.loads(pickle.dumps(model))) == repr(model)
+
+
+@pytest.mark.parametrize(
+    ("model", "product", "value"),
+    [
+        (black_scholes(), dm.European(90, 0), 10),
+        (heston(), dm.European(110, 0, "put"), 10),
+        (libor(), dm.Caplet(0.03, 0), 0.005 / 1.02),
+        (libor(), dm.Caplet(0.05, 0), 0),
+        (libor(), dm.Swaption(0, 0, 0.5), 0.02 / 1.02),
+        (black_scholes(vol=0), dm.European(90, 1), 100 - 90 * np.exp(-0.05)),
+        (black_scholes(vol=0), dm.European(200, 1), 0),
+        (heston(v0=0, theta=0), dm.European(90, 1), 100 - 90 * np.exp(-0.03)),
+        (libor(2, vols=[0]), dm.Caplet(0.03, 0.5), 0.01 / 1.02 / 1.025),
+    ],
+)
+def test_expiry_today_and_zero_vol(model, product, value):
+    risk = dm.greeks(model, product, key=0, paths=100)
+    assert risk.price.value == pytest.approx(value, rel=1e-13)
+    assert risk.price.stderr == 0
+    assert np.isfinite(ravel_pytree((risk.value, risk.stderr))[0]).all()

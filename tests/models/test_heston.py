@@ -1,0 +1,94 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import ndtr
+
+import diffmc as dm
+from diffmc.models.heston_steps import QuadraticExponential
+from experiments.peers import quantlib_heston_fourier
+from tests.helpers import assert_agrees, heston, reference_prices, sample_mean
+
+FIELDS = ("spot", "v0", "kappa", "theta", "vol_of_vol", "rho", "rate", "dividend")
+
+
+def andersen(v, zv, zs, dt, kappa, theta, eps, rho):
+    """The scheme in the paper's own notation."""
+    e = np.exp(-kappa * dt)
+    m = theta + (v - theta) * e
+    s2 = v * eps**2 * e * (1 - e) / kappa + theta * eps**2 * (1 - e) ** 2 / (2 * kappa)
+    psi = s2 / m**2
+    k1, k2 = (dt / 2 * (kappa * rho / eps - 0.5) + sign * rho / eps for sign in (-1, 1))
+    k3 = k4 = dt / 2 * (1 - rho**2)
+    big_a = k2 + k4 / 2
+    if psi <= 1.5:
+        b2 = 2 / psi - 1 + np.sqrt(2 / psi * (2 / psi - 1))
+        a = m / (1 + b2)
+        following = a * (np.sqrt(b2) + zv) ** 2
+        log_mgf = big_a * b2 * a / (1 - 2 * big_a * a) - np.log(1 - 2 * big_a * a) / 2
+    else:
+        p = (psi - 1) / (psi + 1)
+        beta = (1 - p) / m
+        following = 0 if ndtr(zv) <= p else np.log((1 - p) / ndtr(-zv)) / beta
+        log_mgf = np.log(p + beta * (1 - p) / (beta - big_a))
+    k0 = -log_mgf - (k1 + k3 / 2) * v
+    return following, k0 + k1 * v + k2 * following + np.sqrt(k3 * v + k4 * following) * zs
+
+
+@pytest.mark.parametrize("parameters", [(0.1, 0.5, 0.04, 1.0, -0.9), (0.02, 6.0, 0.02, 0.7, 0.4)])
+def test_qe_step_is_andersens(parameters):
+    cases = list(itertools.product([0, 1e-4, 0.01, 0.04, 0.5], [-6, -0.9, 0, 1.7, 8], [-1, 0.3]))
+    step = QuadraticExponential.over(*jnp.asarray(parameters))
+    expected = [andersen(*case, *parameters) for case in cases]
+    np.testing.assert_allclose(np.transpose(step(*jnp.array(cases).T)), expected, 1e-9, 1e-11)
+
+
+def test_published_prices():
+    rows = reference_prices("heston")
+    for _, case in itertools.groupby(rows, lambda row: row["case"]):
+        case = list(case)
+        model = dm.Heston(*(case[0][name] for name in FIELDS))
+        options = [dm.European(row["strike"], row["maturity"], row["kind"]) for row in case]
+        estimate = dm.price(model, options, key=0, paths=2**18)
+        assert_agrees(estimate, [row["check"] for row in case], cap=0.15)
+
+
+@pytest.mark.parametrize(("scheme", "max_step"), [("qe", None), ("euler", 1 / 256)])
+def test_price_and_greeks_match_quantlibs_fourier(scheme, max_step):
+    model, call = heston(dividend=0.01), dm.European(105, 0.5)
+    risk = dm.greeks(model, call, key=0, paths=2**17, scheme=scheme, max_step=max_step)
+    assert_agrees(risk.price, quantlib_heston_fourier(model, call), cap=0.02)
+    for name in FIELDS:
+        up, down = (
+            quantlib_heston_fourier(heston(**{"dividend": 0.01, name: x}), call)
+            for x in getattr(model, name) + np.array([1e-5, -1e-5])
+        )
+        expected = (up - down) / 2e-5
+        found = getattr(risk.value, name), getattr(risk.stderr, name)
+        assert_agrees(found, expected, cap=0.01 * abs(expected) + 0.03)
+
+
+def test_ten_years_with_feller_badly_broken():
+    model = heston(kappa=0.5, vol_of_vol=1, rho=-0.9, rate=0)
+    assert_agrees(dm.price(model, dm.European(100, 10), key=0, paths=2**17), 13.0847, cap=0.04)
+    spots, variances = dm.simulate(model, [1, 10], key=0, observe=["spot", "variance"])
+    assert spots.min() > 0
+    assert variances.min() >= 0
+    assert_agrees(sample_mean(variances), 0.04, cap=1e-3)
+
+
+@pytest.mark.parametrize("change", [{}, {"kappa": 0}, {"rho": -1}, {"vol_of_vol": 1e-12}])
+def test_no_vol_of_vol_is_black_scholes(change):
+    risk = dm.greeks(heston(**{"vol_of_vol": 0} | change), dm.European(100, 1), key=0)
+    expected = dm.analytic.black_scholes(spot=100, strike=100, expiry=1, vol=0.2, rate=0.03)
+    assert_agrees(risk.price, expected, cap=0.06)
+    assert np.isfinite(jax.tree.leaves(risk.value)).all()
+
+
+def test_a_step_without_a_martingale_correction_is_reported():
+    model = heston(v0=1, theta=1, kappa=5, vol_of_vol=3, rho=1)
+    with pytest.warns(dm.DiffmcWarning, match="smaller max_step"):
+        estimate = dm.price(model, dm.Payoff(lambda s: s[0] > 100, [10]), key=0, max_step=10)
+    assert np.isnan(estimate.value)

@@ -1,0 +1,96 @@
+import jax
+import numpy as np
+import pytest
+
+import diffmc as dm
+from experiments.problems import CAPRIOTTI_STEP, capriotti_model, capriotti_product, libor_benchmark
+from tests.helpers import assert_agrees, libor, reference_prices, reference_table
+
+
+def plain_curves(model, z, substeps):
+    """The curve on each fixing date, by the formula as it is printed."""
+    h, vols, shift = model.tenor.accruals, np.asarray(model.vols), float(model.shift)
+    curves, z = [np.array(model.forwards)], iter(z)
+    for e in range(1, len(h)):
+        rates, dt = curves[-1].copy(), h[e - 1] / substeps[e - 1]
+        for _ in range(substeps[e - 1]):
+            sigma, x = vols[: len(h) - e], rates[e:] + shift
+            drift = np.tril(sigma @ sigma.T) @ (h[e:] * x / (1 + h[e:] * rates[e:]))
+            move = (drift - (sigma**2).sum(1) / 2) * dt + sigma @ next(z) * np.sqrt(dt)
+            rates[e:] = x * np.exp(move) - shift
+        curves.append(rates)
+    return curves
+
+
+@pytest.mark.parametrize("factors", [2, 7])
+def test_a_path_follows_the_plain_formula(factors):
+    random = np.random.default_rng(factors)
+    h = np.tile([0.25, 0.5, 0.25], 8)
+    model = dm.LiborMarketModel(
+        random.uniform(-0.01, 0.05, 24), random.normal(0.05, 0.1, (23, factors)), h, shift=0.02
+    )
+    dates = model.tenor.dates
+    swaps = [(0, 6, 1), (3, 12, 3), (3, 9, 1), (10, 24, 1), (12, 24, 3), (22, 24, 1)]
+    products = [dm.Caplet(-0.05, dates[m]) for m in range(24)] + [
+        dm.Swaption(-0.05, dates[a], dates[b] - dates[a], period=None if every == 1 else 1)
+        for a, b, every in swaps
+    ]
+    g = dm.integrand(model, products, max_step=0.25)
+    z = random.normal(size=g.dim)
+    curves = plain_curves(model, z.reshape(-1, factors), (h / 0.25).astype(int))
+
+    fixings = curves[-1]
+    deflators = np.cumprod(np.r_[1, 1 / (1 + h * fixings)])
+    expected = list(deflators[1:] * h * (fixings + 0.05))
+    for a, b, every in swaps:
+        bonds = np.cumprod(1 / (1 + h * curves[a])[a:b])
+        annuity = bonds[every - 1 :: every] @ np.diff(dates[a : b + 1 : every])
+        expected.append(deflators[a] * (1 - bonds[-1] + 0.05 * annuity))
+    np.testing.assert_allclose(g(z), expected, rtol=1e-11)
+
+
+@pytest.fixture(scope="module")
+def published_path():
+    model, portfolio = libor_benchmark()
+    return jax.value_and_grad(lambda m: dm.integrand(m, portfolio)(np.full(40, 0.3)))(model)
+
+
+def test_the_path_that_giles_published(published_path):
+    value, gradient = published_path
+    assert value == pytest.approx(224.323, abs=1e-3)
+    assert gradient.forwards[-1] == pytest.approx(21.348, abs=1e-3)
+
+
+def test_every_derivative_of_the_published_path(published_path):
+    row, gradient = reference_prices("libor")[1], published_path[1]
+    np.testing.assert_allclose(gradient.forwards, row["check_all_deltas"], rtol=1e-10)
+    np.testing.assert_allclose(gradient.vols, row["check_all_vegas"][:79], rtol=1e-10)
+
+
+def test_benchmark_price():
+    estimate = dm.price(*libor_benchmark(), key=0, paths=2**19, sampler=dm.Antithetic())
+    assert_agrees(estimate, 47.641, cap=0.09, reference_error=0.004)
+
+
+@pytest.mark.parametrize("table", [3, 4, 5, 6])
+def test_capriottis_prices(table):
+    rows = reference_table(f"capriotti_table{table}")
+    products = [capriotti_product(table, row) for row in rows]
+    estimate = dm.price(capriotti_model(), products, key=0, paths=2**18, max_step=CAPRIOTTI_STEP)
+    expected, errors = np.array([(r["check_price"], r["check_price_stderr"]) for r in rows]).T
+    assert_agrees(estimate, expected, cap=0.01 * expected, reference_error=errors)
+
+
+def test_shifted_caplets_match_black():
+    model = libor(forwards=np.full(8, -0.005), vols=np.full(7, 0.25), shift=0.02)
+    fixings = np.array([0.5, 2, 3.5])
+    estimate = dm.price(model, [dm.Caplet(0, t) for t in fixings], key=0, paths=2**19)
+    discount = 0.5 * (1 - 0.0025) ** -(2 * fixings + 1)
+    expected = dm.analytic.black(
+        forward=0.015, strike=0.02, expiry=fixings, vol=0.25, discount=discount
+    )
+    assert_agrees(estimate, expected, cap=0.01 * expected)
+
+
+def test_a_caplet_is_simulated_only_to_its_fixing():
+    assert dm.integrand(libor(), dm.Caplet(0.05, 1.5), max_step=0.25).dim == 3 * 2 * 2

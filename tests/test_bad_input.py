@@ -1,0 +1,136 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import diffmc as dm
+from tests.helpers import black_scholes, heston, libor
+
+CALL = dm.European(100, 1)
+
+
+def price(model=None, product=CALL, **settings):
+    return dm.price(black_scholes() if model is None else model, product, **{"key": 0} | settings)
+
+
+def edited(model, name, value):
+    return eqx.tree_at(lambda m: getattr(m, name), model, value)
+
+
+REFUSED = [
+    (lambda: black_scholes(spot=np.nan), "spot must be finite and > 0; got spot = nan"),
+    (lambda: black_scholes(vol=-0.2), "vol must be finite and ≥ 0; got vol = -0.2"),
+    (lambda: black_scholes(rate=np.inf), "rate = inf"),
+    (lambda: black_scholes(vol="0.2"), "vol must be real numbers; got '0.2'"),
+    (lambda: black_scholes(vol=None), "vol must be real numbers; got None"),
+    (lambda: black_scholes(vol=1j), "vol must be real numbers"),
+    (lambda: heston(spot=[1, 2]), r"spot must be a single number; got shape \(2,\)"),
+    (lambda: heston(rho=1.2), "rho must be finite and ≥ -1 and ≤ 1; got rho = 1.2"),
+    (lambda: heston(v0=-0.1), "v0 = -0.1"),
+    (lambda: dm.Curve([1, 2], [0.1]), "rates must have one entry for each of the 2 times"),
+    (lambda: dm.Curve([1, 2], pd.Series([0.1, None])), r"rates\[1\] = nan"),
+    (lambda: libor(vols=np.full(8, 0.2)), r"vols must have shape \(7,\).*got shape \(8,\)"),
+    (lambda: libor(3, vols=[0.2, -0.2]), r"vols\[1\] = -0.2"),
+    (lambda: libor(3, vols=[[0.2, 0.1], [0.2]]), "vols.*differ in length"),
+    (lambda: libor(3, forwards=[0.01, -0.002, 0.01]), r"shift.*forwards\[1\] = -0.002"),
+    (lambda: libor(accrual=[0.5, 0.5]), "accrual.*each of the 8 forwards; got 2"),
+    (lambda: libor(accrual=0), "accrual.*> 0; got 0"),
+    (lambda: dm.European(100, -1), "expiry.*≥ 0; got -1"),
+    (lambda: dm.European(100, np.nan), "expiry.*got nan"),
+    (lambda: dm.European(100, 1, "cal"), "kind must be one of 'call', 'put'; got 'cal'. Did you"),
+    (lambda: jax.grad(lambda t: dm.European(100, t).strike)(1.0), "expiry.*Dates.*are static"),
+    (lambda: dm.Asian(100, [0.5, 0.25]), r"fixings\[1\] = 0.25 after 0.5"),
+    (lambda: dm.Asian(100, [-0.5, 0.25]), r"fixings\[0\].*got -0.5"),
+    (lambda: dm.Asian(100, []), "fixings must hold at least one date"),
+    (lambda: dm.Asian(100, [1], payment=0.5), "payment must not be before the last fixing"),
+    (lambda: dm.Asian(100, [1], average="harmonic"), "average must be one of"),
+    (lambda: dm.Cap(0.05, 2, 1), "last must not be before first"),
+    (lambda: dm.Swaption(0.05, 1, 1, "call"), "'payer', 'receiver'; got 'call'"),
+    (lambda: dm.Portfolio([CALL], [1, 2]), "weights.*each of the 1 products"),
+    (lambda: dm.Portfolio([]), "products must hold at least one"),
+    (lambda: dm.Payoff(3, [1]), "fn must be a function; got int"),
+    (lambda: price(product=dm.Payoff(lambda s: s, [1, 2])), r"one number.*shape \(2,\)"),
+    (lambda: price(product=dm.Payoff(lambda s: max(s[0], 0), [1])), "jnp.maximum"),
+    (lambda: price(libor(), dm.Caplet(0.05, 0.7)), "fixing = 0.7 is off.*0.5 and 1"),
+    (lambda: price(libor(), dm.Caplet(0.05, 4)), "fixing = 4 is beyond the curve.*3.5"),
+    (lambda: price(libor(), dm.Cap(0.05, 0.5, 9)), "last = 9 is beyond"),
+    (lambda: price(libor(), dm.Swaption(0.05, 2, 3)), r"expiry \+ tenor = 5 is beyond"),
+    (lambda: price(libor(), dm.Swaption(0.05, 1, 1.5, period=1)), "period must divide"),
+    (lambda: price(libor(), dm.Swaption(0.05, 1, 1.5, period=0.75)), "period = 0.75.*off"),
+    (lambda: price(libor(), CALL), "European needs a spot, which LiborMarketModel does not"),
+    (lambda: price(product=dm.Caplet(0.05, 1)), "Caplet needs a model of forward rates"),
+    (lambda: price(CALL, black_scholes()), "model must be a model.*got European"),
+    (lambda: price(product=[CALL, 3]), r"product\[1\] must be a product"),
+    (lambda: price(sampler=dm.Plain), "sampler must be.*got the class Plain"),
+    (lambda: price(heston(), scheme="QE"), "scheme must be one of 'qe', 'euler'"),
+    (lambda: price(key=0.5), "key must be an int or a single JAX key; got 0.5"),
+    (lambda: price(key=-1), "key.*got -1"),
+    (lambda: price(key=2**64), "key.*got 18446744073709551616"),
+    (lambda: price(paths=0), "paths must be a whole number from 1 to"),
+    (lambda: price(paths=10.5), "paths.*got 10.5"),
+    (lambda: price(paths=2**32), "paths.*to 4,000,000,000; got 4294967296"),
+    (lambda: price(paths=10**30), "paths.*to 4,000,000,000"),
+    (lambda: price(max_step=0), "max_step.*> 0; got 0"),
+    (lambda: price(max_step=1e-12), "max_step = 1e-12.*steps; the limit is 100,000"),
+    (lambda: price(heston(), dm.European(100, 1e9)), "steps; the limit is 100,000"),
+    (lambda: price(edited(black_scholes(), "vol", -0.2)), "vol = -0.2"),
+    (lambda: price(product=edited(CALL, "strike", np.nan)), "strike = nan"),
+    (lambda: jax.grad(lambda v: price(black_scholes(vol=v)).value)(-0.2), "vol = -0.2"),
+    (lambda: jax.jit(lambda: black_scholes(vol=-0.2))(), "vol = -0.2"),
+    (lambda: dm.greeks(black_scholes(), CALL, key=0, method="adjiont"), "mean 'adjoint'"),
+    (lambda: dm.integrand(black_scholes(), CALL)(np.zeros(2)), r"z must have shape \(1,\)"),
+    (lambda: dm.expectation(jnp.sum, 10**9, key=0), "dim.*to 1,000,000"),
+    (lambda: dm.simulate(black_scholes(), [1], key=0, paths=10**9), "at most 536,870,912"),
+    (lambda: dm.simulate(black_scholes(), [1], key=0, observe="variance"), "does not simulate"),
+    (lambda: dm.analytic.black(forward=1, strike=1, expiry=1, vol=-1), "vol = -1"),
+]
+
+
+@pytest.mark.parametrize(("attempt", "message"), REFUSED, ids=[m for _, m in REFUSED])
+def test_refused_with_the_cause(attempt, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        attempt()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: black_scholes(vol=20),
+        lambda: black_scholes(rate=5),
+        lambda: heston(theta=20),
+        lambda: libor(vols=np.full(7, 20)),
+        lambda: dm.Swaption(5, 1, 1),
+    ],
+)
+def test_percentages_warn_at_the_users_line(make):
+    with pytest.warns(dm.DiffmcWarning, match="20% is 0.20") as caught:
+        make()
+    assert "tests" in caught[0].filename
+
+
+def test_under_jit_bad_values_are_marked_and_spoil_the_gradient():
+    @jax.jit
+    def run(vol):
+        def value(vol):
+            estimate = price(black_scholes(vol=vol), paths=100)
+            return estimate.value, estimate
+
+        return jax.grad(value, has_aux=True)(vol)
+
+    gradient, estimate = run(-0.2)
+    assert np.isnan([gradient, estimate.value]).all()
+    assert estimate.flags == dm.Doubt.INVALID_INPUT
+    assert run(3.5)[1].flags & dm.Doubt.IMPLAUSIBLE_INPUT
+    assert not run(0.2)[1].doubtful
+
+
+def test_containers_and_ints_are_accepted_and_copied():
+    forwards = np.linspace(0.04, 0.05, 8)
+    model = libor(forwards=forwards, accrual=pd.Series([0.5] * 8))
+    forwards[:] = 0
+    assert eqx.tree_equal(model.forwards, libor(forwards=pd.Series(model.forwards)).forwards)
+    assert model.forwards[0] == 0.04
+    assert dm.Asian(np.int32(100), range(1, 3)).fixings == (1.0, 2.0)
+    assert price(paths=1e3).paths == 1000
