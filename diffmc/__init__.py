@@ -1,6 +1,6 @@
 """Differentiable Monte Carlo pricing in JAX."""
 
-from diffmc import analytic
+from diffmc import analytic, extend
 from diffmc.core.curve import Curve
 from diffmc.core.doubts import DiffmcWarning, Doubt
 from diffmc.core.estimate import Estimate
@@ -43,6 +43,7 @@ __all__ = [
     "Swaption",
     "analytic",
     "expectation",
+    "extend",
     "greeks",
     "integrand",
     "price",

@@ -49,8 +49,16 @@ class Bounds:
 
 
 def number(**bounds: Any) -> Any:
-    """Declare a differentiable field. The keywords are those of ``Bounds``."""
-    return eqx.field(metadata={"bounds": Bounds(**bounds)})
+    """Declare a differentiable field, which must be finite.
+
+    Keywords: ``above``, ``at_least`` and ``at_most`` bound it; a size beyond ``plausible`` warns;
+    ``ranks`` lists the numbers of axes that it may have, by default ``(0,)``.
+    """
+    return eqx.field(converter=_as_leaf, metadata={"bounds": Bounds(**bounds)})
+
+
+def _as_leaf(value: Any) -> Any:
+    return value if isinstance(value, Array | Checked | None) else as_array("a parameter", value)
 
 
 def static() -> Any:
