@@ -4,48 +4,85 @@ from diffmc import analytic, extend
 from diffmc.core.curve import Curve
 from diffmc.core.doubts import DiffmcWarning, Doubt
 from diffmc.core.estimate import Estimate
+from diffmc.engine.compare import compare
+from diffmc.engine.controls import Control, Twin, Underlying
+from diffmc.engine.fit import fit
 from diffmc.engine.integrand import integrand
 from diffmc.engine.price import expectation, price
 from diffmc.engine.simulate import simulate
 from diffmc.models.black_scholes import BlackScholes
 from diffmc.models.heston import Heston
+from diffmc.models.hjm import HJM
 from diffmc.models.libor import LiborMarketModel
 from diffmc.products.asian import Asian
+from diffmc.products.barrier import Barrier
 from diffmc.products.caps import Cap, Caplet
+from diffmc.products.digital import Digital
 from diffmc.products.european import European
+from diffmc.products.flex_cap import FlexCap
 from diffmc.products.payoff import Payoff
 from diffmc.products.portfolio import Portfolio
 from diffmc.products.swaption import Swaption
+from diffmc.products.yield_spread import YieldSpreadOption
 from diffmc.risk.greeks import greeks
+from diffmc.risk.merge import merge
 from diffmc.risk.result import Greeks
 from diffmc.runtime import setup
+from diffmc.sampling.auto import Auto
+from diffmc.sampling.ghs import GHS
+from diffmc.sampling.lsis import LSIS
 from diffmc.sampling.plain import Antithetic, Plain
+from diffmc.sampling.proposals import Density
+from diffmc.sampling.robbins_monro import RobbinsMonro
+from diffmc.sampling.sobol import Sobol
+from diffmc.sampling.stratified import Stratified
+from diffmc.sampling.tilt import BarrierTilt, Tilt
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "GHS",
+    "HJM",
+    "LSIS",
     "Antithetic",
     "Asian",
+    "Auto",
+    "Barrier",
+    "BarrierTilt",
     "BlackScholes",
     "Cap",
     "Caplet",
+    "Control",
     "Curve",
+    "Density",
     "DiffmcWarning",
+    "Digital",
     "Doubt",
     "Estimate",
     "European",
+    "FlexCap",
     "Greeks",
     "Heston",
     "LiborMarketModel",
     "Payoff",
     "Plain",
     "Portfolio",
+    "RobbinsMonro",
+    "Sobol",
+    "Stratified",
     "Swaption",
+    "Tilt",
+    "Twin",
+    "Underlying",
+    "YieldSpreadOption",
     "analytic",
+    "compare",
     "expectation",
     "extend",
+    "fit",
     "greeks",
     "integrand",
+    "merge",
     "price",
     "setup",
     "simulate",

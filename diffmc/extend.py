@@ -6,10 +6,11 @@ from diffmc.core.model import Model, Simulation
 from diffmc.core.observables import Annuity, Bond, Deflator, Forward, LogSpot, Spot, Variance
 from diffmc.core.product import Product, Schedule
 from diffmc.sampling.random import normals
-from diffmc.sampling.sampler import Draws, Layout, Sampler
+from diffmc.sampling.sampler import Block, Draws, Layout, Sampler
 
 __all__ = [
     "Annuity",
+    "Block",
     "Bond",
     "Deflator",
     "Draws",

@@ -1,5 +1,5 @@
 """Closed forms. All are differentiable and work under ``jit``."""
 
-from diffmc.analytic.lognormal import black, black_scholes, geometric_asian
+from diffmc.analytic.lognormal import black, black_scholes, digital, geometric_asian
 
-__all__ = ["black", "black_scholes", "geometric_asian"]
+__all__ = ["black", "black_scholes", "digital", "geometric_asian"]

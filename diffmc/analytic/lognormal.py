@@ -9,8 +9,16 @@ from jax.scipy.special import ndtr
 
 from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, checked_array
 from diffmc.core.curve import Curve, accumulated
-from diffmc.core.inputs import Numbers, as_choice, as_date, as_dates
+from diffmc.core.inputs import Numbers, as_array, as_choice, as_dates, as_payment
 from diffmc.core.special import safe_sqrt
+
+
+def _moneyness(forward: Array, strike: Array, deviation: Array) -> tuple[Array, Array, Array]:
+    """Whether exercise is already decided, and otherwise ``d₁`` and ``d₂``."""
+    certain = (deviation == 0) | (strike <= 0)
+    spread = jnp.where(certain, 1, deviation)
+    d1 = jnp.log(forward / jnp.where(certain, 1, strike)) / spread + spread / 2
+    return certain, d1, d1 - spread
 
 
 def lognormal_option(forward: Array, strike: Array, deviation: Array, kind: str) -> Array:
@@ -19,10 +27,8 @@ def lognormal_option(forward: Array, strike: Array, deviation: Array, kind: str)
         call, put = (lognormal_option(forward, strike, deviation, k) for k in ("call", "put"))
         return call + put
     sign = 1 if kind == "call" else -1
-    certain = (deviation == 0) | (strike <= 0)
-    spread = jnp.where(certain, 1, deviation)
-    d1 = jnp.log(forward / jnp.where(certain, 1, strike)) / spread + spread / 2
-    option = sign * (forward * ndtr(sign * d1) - strike * ndtr(sign * (d1 - spread)))
+    certain, d1, d2 = _moneyness(forward, strike, deviation)
+    option = sign * (forward * ndtr(sign * d1) - strike * ndtr(sign * d2))
     return jnp.where(certain, jnp.maximum(sign * (forward - strike), 0), option)
 
 
@@ -32,6 +38,27 @@ def _rate(name: str, rate: Any) -> Array | Curve:
 
 def _vol(vol: Numbers) -> Array:
     return checked_array("vol", vol, at_least=0, plausible=PLAUSIBLE_VOL)
+
+
+def _check_broadcast(**arguments: Any) -> None:
+    shapes = {
+        name: as_array(name, x).shape for name, x in arguments.items() if not isinstance(x, Curve)
+    }
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        got = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"the arguments' shapes must broadcast; got {got}") from None
+
+
+def _forward_and_discount(
+    spot: Numbers, expiry: Numbers, rate: Any, dividend: Any, **others: Numbers
+) -> tuple[Array, Array]:
+    _check_broadcast(spot=spot, expiry=expiry, rate=rate, dividend=dividend, **others)
+    expiry = checked_array("expiry", expiry, at_least=0)
+    interest = accumulated(_rate("rate", rate), expiry)
+    growth = jnp.exp(interest - accumulated(_rate("dividend", dividend), expiry))
+    return checked_array("spot", spot, above=0) * growth, jnp.exp(-interest)
 
 
 def black(
@@ -49,6 +76,7 @@ def black(
     swaption it is the annuity.
     """
     kind = as_choice("kind", kind, ("call", "put", "straddle"))
+    _check_broadcast(forward=forward, strike=strike, expiry=expiry, vol=vol, discount=discount)
     forward, strike = checked_array("forward", forward, above=0), checked_array("strike", strike)
     deviation = _vol(vol) * safe_sqrt(checked_array("expiry", expiry, at_least=0))
     discount = checked_array("discount", discount, at_least=0)
@@ -66,17 +94,35 @@ def black_scholes(
     kind: str = "call",
 ) -> Array:
     """The Black-Scholes price of a European option. The numbers broadcast."""
-    expiry = checked_array("expiry", expiry, at_least=0)
-    interest = accumulated(_rate("rate", rate), expiry)
-    growth = jnp.exp(interest - accumulated(_rate("dividend", dividend), expiry))
-    forward = checked_array("spot", spot, above=0) * growth
+    forward, discount = _forward_and_discount(spot, expiry, rate, dividend, strike=strike, vol=vol)
     return black(
-        forward=forward,
-        strike=strike,
-        expiry=expiry,
-        vol=vol,
-        discount=jnp.exp(-interest),
-        kind=kind,
+        forward=forward, strike=strike, expiry=expiry, vol=vol, discount=discount, kind=kind
+    )
+
+
+def digital(
+    *,
+    spot: Numbers,
+    strike: Numbers,
+    expiry: Numbers,
+    vol: Numbers,
+    rate: Numbers | Curve,
+    dividend: Numbers | Curve = 0.0,
+    kind: str = "call",
+    pays: str = "cash",
+) -> Array:
+    """The Black-Scholes price of a digital that pays ``"cash"`` or the ``"asset"``."""
+    call = as_choice("kind", kind, ("call", "put")) == "call"
+    cash = as_choice("pays", pays, ("cash", "asset")) == "cash"
+    forward, discount = _forward_and_discount(spot, expiry, rate, dividend, strike=strike, vol=vol)
+    strike, deviation = (
+        checked_array("strike", strike),
+        _vol(vol) * safe_sqrt(as_array("expiry", expiry)),
+    )
+    certain, d1, d2 = _moneyness(forward, strike, deviation)
+    chance = ndtr((d2 if cash else d1) * (1 if call else -1))
+    return (
+        discount * jnp.where(certain, (forward > strike) == call, chance) * (1 if cash else forward)
     )
 
 
@@ -95,7 +141,7 @@ def geometric_asian(
     """The Black-Scholes price of an option on the geometric mean of ``past`` and ``fixings``."""
     kind = as_choice("kind", kind, ("call", "put"))
     times = np.asarray(as_dates("fixings", fixings))
-    payment = times[-1] if payment is None else as_date("payment", payment)
+    payment = as_payment(payment, times[-1])
     spot, vol, rate = checked_array("spot", spot, above=0), _vol(vol), _rate("rate", rate)
     known = checked_array("past", past, above=0)
     count = len(times) + known.size

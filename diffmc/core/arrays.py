@@ -14,6 +14,11 @@ def recomputed(body: Callable[..., Any]) -> Callable[..., Any]:
     return jax.checkpoint(body, prevent_cse=False)
 
 
+def matmul(a: Array, b: Array) -> Array:
+    """``a @ b`` at the arrays' full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
 def take_rows(x: Array, index: np.ndarray) -> Array:
     """``x[index]`` for a static index. A slice, where one will do, has a far cheaper adjoint."""
     flat = np.ravel(index)

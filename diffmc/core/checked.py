@@ -38,6 +38,8 @@ class Bounds:
     plausible: float = math.inf
 
     def rules(self, name: str, value: Any) -> Iterator[Rule]:
+        if isinstance(value, list | tuple):
+            raise TypeError(f"{name} must be edited to an array; got a {type(value).__name__}")
         check_rank(name, np.shape(value), self.ranks)
         limits = {">": self.above, "≥": self.at_least, "≤": self.at_most}
         terms = [f"{sign} {limit:g}" for sign, limit in limits.items() if math.isfinite(limit)]
@@ -58,7 +60,7 @@ def number(**bounds: Any) -> Any:
 
 
 def _as_leaf(value: Any) -> Any:
-    return value if isinstance(value, Array | Checked | None) else as_array("a parameter", value)
+    return value if isinstance(value, Array | eqx.Module | None) else as_array("a parameter", value)
 
 
 def static() -> Any:
@@ -83,7 +85,7 @@ class Checked(eqx.Module):
         """Extend this for rules that tie fields together, with operators rather than ``jnp``."""
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if "bounds" in field.metadata and not isinstance(value, Checked | None):
+            if "bounds" in field.metadata and not isinstance(value, eqx.Module | None):
                 yield from field.metadata["bounds"].rules(field.name, value)
 
 
@@ -97,8 +99,9 @@ def _printable(leaf: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
 
 
-def _enforce(module: Checked) -> None:
-    _apply(jax.tree.map(_known, module).rules(), f"{type(module).__name__}: ")
+def _enforce(module: Checked, advise: bool = True) -> None:
+    rules = (rule for rule in jax.tree.map(_known, module).rules() if advise or not rule.advisory)
+    _apply(rules, f"{type(module).__name__}: ")
 
 
 def _apply(rules: Iterator[Rule], context: str) -> None:
@@ -130,10 +133,10 @@ def _modules(tree: Any) -> Iterator[Checked]:
             yield from _modules([getattr(node, f.name) for f in dataclasses.fields(node)])
 
 
-def enforce_rules(tree: Any) -> None:
+def enforce_rules(tree: Any, *, advise: bool = True) -> None:
     """Raise or warn for each broken rule in the tree whose values are known."""
     for module in _modules(tree):
-        _enforce(module)
+        _enforce(module, advise)
 
 
 def broken_rules(tree: Any) -> Array:

@@ -1,11 +1,13 @@
 """Curves of continuously compounded zero rates."""
 
+from collections.abc import Iterator
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffmc.core.checked import PLAUSIBLE_RATE, Checked, number
+from diffmc.core.checked import PLAUSIBLE_RATE, Checked, Rule, checked_array, number
 from diffmc.core.inputs import Numbers, as_array, as_dates
 
 
@@ -22,17 +24,20 @@ class Curve(Checked):
     def __init__(self, times: Numbers, rates: Numbers) -> None:
         self.times = as_dates("times", times)
         self.rates = jnp.atleast_1d(as_array("rates", rates))
+        if self.times[-1] == 0:
+            raise ValueError("times must reach beyond today; got only 0")
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
         if self.rates.shape != (len(self.times),):
             raise ValueError(
                 f"rates must have one entry for each of the {len(self.times)} times; "
                 f"got shape {self.rates.shape}"
             )
-        if self.times[-1] == 0:
-            raise ValueError("times must reach beyond today; got only 0")
 
     def discount(self, times: Numbers) -> Array:
         """The discount factors at ``times``."""
-        return jnp.exp(-accumulated(self, times))
+        return jnp.exp(-accumulated(self, checked_array("times", times, at_least=0)))
 
 
 def as_rate(name: str, value: "Numbers | Curve") -> "Array | Curve":

@@ -22,6 +22,12 @@ class Doubt(enum.IntFlag):
     NON_FINITE = enum.auto()
     NOTHING_PAID = enum.auto()
     ROUNDING = enum.auto()
+    HEAVY_TAIL = enum.auto()
+    FIT_FAILED = enum.auto()
+    RAISES_VARIANCE = enum.auto()
+    UNFINISHED = enum.auto()
+    MISSED_JUMP = enum.auto()
+    ON_A_BOUND = enum.auto()
 
 
 EXPLANATIONS = {
@@ -32,10 +38,30 @@ EXPLANATIONS = {
         "dropped. Check the payoff and the parameters, or try a smaller max_step"
     ),
     Doubt.NOTHING_PAID: (
-        "nothing paid on any of the {paths} paths, so the error is unknown; use more paths"
+        "nothing paid on any of the {paths} paths, so the error is unknown; "
+        "use importance sampling, such as sampler=Auto(), or more paths"
     ),
     Doubt.ROUNDING: (
         "float32 rounding rivals the standard error; call diffmc.setup() first for float64"
+    ),
+    Doubt.HEAVY_TAIL: (
+        "the tail is heavy: one of the {paths} paths makes over a quarter of the sum of squares, "
+        "so the error bar is probably too small; use more paths or another sampler"
+    ),
+    Doubt.FIT_FAILED: (
+        "the sampler's fit failed, finding too few paths that pay; try a larger pilot or a start"
+    ),
+    Doubt.RAISES_VARIANCE: (
+        "on fresh draws the fitted sampler raises the variance, and its error bar may be too "
+        "small; the payoff may have several modes, so try Auto() or LSIS('mixture')"
+    ),
+    Doubt.UNFINISHED: "the run stopped at {paths} paths, before it had met the tolerance",
+    Doubt.MISSED_JUMP: (
+        "the payoff jumps, and pathwise derivatives miss the jump; take differences of prices"
+    ),
+    Doubt.ON_A_BOUND: (
+        "a parameter is on a bound, such as rho = ±1 or v0 = 0, where the pathwise derivative in "
+        "it is wrong; move it slightly inside"
     ),
 }
 
@@ -56,3 +82,8 @@ def warn(message: str) -> None:
 
 def _is_library(frame: FrameType) -> bool:
     return frame.f_globals.get("__name__", "").partition(".")[0] in {"diffmc", "equinox", "jax"}
+
+
+def nan_if_invalid(flags: ArrayLike) -> Array:
+    """A factor, so that an invalid input spoils the derivatives as well as the value."""
+    return jnp.where(jnp.asarray(flags) & Doubt.INVALID_INPUT.value, jnp.nan, 1.0)

@@ -19,13 +19,15 @@ def student_factor(level: float, replicates: int) -> float:
 
 
 class Estimate(eqx.Module):
-    """A mean and its standard error. All four arrays have one shape.
+    """A mean and its standard error. All its arrays have one shape.
 
     Attributes:
         value: The estimate.
         stderr: Its standard error; infinite where nothing paid.
         flags: The ``Doubt`` bits that apply. They survive ``jit``, where no warning can be raised.
         nonfinite: How many paths gave NaN or infinity.
+        ess: The effective sample size ``(Σ|y|)² / Σy²`` of the weighted payoffs ``y``.
+        tail_share: The largest path's share of ``Σy²``. Near 1, the error bar is unreliable.
         paths: How many paths ran.
         replicates: How many independent groups of paths the error comes from.
     """
@@ -34,6 +36,8 @@ class Estimate(eqx.Module):
     stderr: Array
     flags: Array
     nonfinite: Array
+    ess: Array
+    tail_share: Array
     paths: int = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
 

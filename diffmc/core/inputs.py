@@ -55,6 +55,15 @@ def as_array(name: str, value: Numbers) -> Array:
         return jnp.asarray(_on_host(name, value), dtype=float)
 
 
+def as_tree(name: str, tree: Any) -> Any:
+    """A pytree of float arrays. A list of numbers counts as one array."""
+
+    def is_vector(node: Any) -> bool:
+        return isinstance(node, list) and all(isinstance(x, numbers.Real) for x in node)
+
+    return jax.tree.map(lambda leaf: as_array(name, leaf), tree, is_leaf=is_vector)
+
+
 def as_static(name: str, value: Numbers, ranks: Sequence[int]) -> np.ndarray:
     """A host array of times, which shape the computation and so cannot be traced."""
     if _is_traced(value):
@@ -88,11 +97,27 @@ def as_dates(name: str, value: Numbers, *, allow_empty: bool = False) -> tuple[f
     return tuple(dates.tolist())
 
 
+def as_payment(payment: Numbers | None, last_fixing: float) -> float:
+    date = last_fixing if payment is None else as_date("payment", payment)
+    if date < last_fixing - 1e-6:
+        raise ValueError(
+            f"payment must not be before the last fixing, {last_fixing:g}; got {date:g}"
+        )
+    return date
+
+
 def as_duration(name: str, value: Numbers) -> float:
     duration = float(as_static(name, value, [0]))
     if not 0 < duration < math.inf:
         raise ValueError(f"{name} must be a finite time in years, > 0; got {duration:g}")
     return duration
+
+
+def as_positive(name: str, value: Numbers) -> float:
+    number = float(as_static(name, value, [0]))
+    if not 0 < number < math.inf:
+        raise ValueError(f"{name} must be finite and > 0; got {number:g}")
+    return number
 
 
 def as_count(name: str, value: Any, least: int, most: int) -> int:

@@ -8,3 +8,6 @@ MAX_STEPS = 100_000
 MAX_DIM = 1_000_000
 # The most numbers that `simulate` returns, and the most that a chunk of paths may hold at once.
 MAX_STORED = 2**29
+# Pilots run in chunks this narrow. They are short, so a model may take it as a sign to favour
+# quick compilation over speed.
+PILOT_CHUNK = 128

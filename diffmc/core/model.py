@@ -29,6 +29,7 @@ class Simulation(NamedTuple):
             ``run`` must take parameters from ``coefficients`` alone, never from a closure.
         random: False where the parameters leave no randomness, as with zero vol.
         state: The numbers that a path carries from step to step, which guides the chunk size.
+        on_a_bound: True where a path is not differentiable in some parameter at its value.
     """
 
     grid: TimeGrid
@@ -37,6 +38,7 @@ class Simulation(NamedTuple):
     run: Callable[[Any, Normals], Sequence[Array]]
     random: ArrayLike = True
     state: int = 1
+    on_a_bound: ArrayLike = False
 
 
 class Model(Checked):
@@ -49,6 +51,20 @@ class Model(Checked):
     def tenor(self) -> Tenor | None:
         """The periods of a model of forward rates; None for any other."""
         return None
+
+    def underlying_value(self, date: float) -> Array:
+        """Today's value of receiving the asset on ``date``, or for a rate model a unit of cash.
+
+        For control variates, so it must be exact for the discretised model.
+        """
+        raise TypeError(
+            f"Underlying needs a model whose scheme keeps it an exact martingale; "
+            f"{type(self).__name__} does not. Use Control with a price of your own"
+        )
+
+    def lognormal_twin(self, horizon: float) -> tuple["Model", Array]:
+        """A like ``BlackScholes`` model, and the unit loadings of its normal on these factors."""
+        raise TypeError(f"Twin needs a model of one asset; got {type(self).__name__}")
 
     @abc.abstractmethod
     def discretise(

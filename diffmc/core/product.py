@@ -1,7 +1,7 @@
 """The product contract: observations in, dated cash flows out."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jax import Array
@@ -27,6 +27,10 @@ class Schedule(NamedTuple):
 class Product(Checked):
     """Subclasses implement ``schedule`` and ``cashflows``. Their arrays are contract terms."""
 
+    # How many of the payoff's derivatives are continuous: −1 if it jumps, 0 if it has kinks, and
+    # None if that is not known. Pathwise derivatives are right to one order more.
+    continuous_derivatives: ClassVar[int | None] = None
+
     @abc.abstractmethod
     def schedule(self, model: Model) -> Schedule:
         """The dates. ``model`` is there for its static facts, such as its tenor dates."""
@@ -34,6 +38,10 @@ class Product(Checked):
     @abc.abstractmethod
     def cashflows(self, observed: Any) -> Float[Array, "*payments"]:
         """The undiscounted amounts on one path, given ``observe`` with its values filled in."""
+
+    def surrogate(self) -> "Product":
+        """A continuous product that pays in much the same places, to fit a sampler to."""
+        return self
 
 
 def schedule_field() -> Any:

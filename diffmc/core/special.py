@@ -81,6 +81,12 @@ def tail_quantile(p: Array) -> Array:
     return _polynomial(_QUANTILE_NUMERATOR, t) / _polynomial(_QUANTILE_DENOMINATOR, t)
 
 
+def quantile(below: Array, above: Array) -> Array:
+    """The ``x`` with those two probabilities on either side. The smaller keeps its precision."""
+    size = tail_quantile(jnp.clip(jnp.minimum(below, above), 2.0**-66, 0.5))
+    return jnp.where(below < above, -size, size)
+
+
 def scaled_tail(x: Array) -> Array:
     """``P(Z > x) exp(x²/2)`` for ``x ≥ −1``, to a relative 1e-11 up to 40 and 1e-7 beyond."""
     return _polynomial(_TAIL_NUMERATOR, x) / _polynomial(_TAIL_DENOMINATOR, x)

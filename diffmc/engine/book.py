@@ -125,6 +125,7 @@ class Book:
 
         order = np.concatenate(list(members.values()))
         self._item = np.array([item for item, _ in held])[order]
+        self._jumps = np.array([one.continuous_derivatives == -1 for _, one in held])[order]
         weights = None
         if any(isinstance(item, Portfolio) for item in items):
             weights = take_rows(jnp.concatenate([holding_weights(item) for item in items]), order)
@@ -139,6 +140,10 @@ class Book:
     def is_known_today(self) -> np.ndarray:
         known = np.concatenate([group.is_known_today() for group in self._groups])
         return np.bincount(self._item, ~known) == 0
+
+    def jumps(self) -> np.ndarray:
+        """For each output, whether its payoff is known to be discontinuous."""
+        return np.bincount(self._item, self._jumps) > 0
 
     def values(
         self, terms: Any, observations: Sequence[Array], paths: int

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffmc.core.functions import captured_values
+from diffmc.core.captured import captured_values
 from diffmc.core.inputs import concrete
 from diffmc.engine.devices import replicated
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from diffmc.core.functions import captured_arrays
+from diffmc.core.captured import captured_arrays
 
 _AXIS = "diffmc"
 

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from diffmc.core.arrays import over_paths, with_paths
 from diffmc.core.checked import broken_rules
-from diffmc.core.doubts import Doubt
+from diffmc.core.doubts import Doubt, flag, nan_if_invalid
 from diffmc.core.functions import UserFunction
 from diffmc.core.inputs import as_choice, as_count, as_duration, check_type
 from diffmc.core.limits import MAX_DIM
@@ -24,7 +24,7 @@ from diffmc.core.observables import Observable
 from diffmc.core.product import Product
 from diffmc.engine.book import Book, Priceable
 from diffmc.engine.compiled import compiled
-from diffmc.products.portfolio import Portfolio, as_products
+from diffmc.products.portfolio import Portfolio, as_products, holdings
 from diffmc.sampling.sampler import Space
 
 
@@ -40,6 +40,8 @@ class Kernel(NamedTuple):
         state: The numbers that a path carries from step to step.
         certain: Where a value has no randomness in it.
         flags: The doubts about the inputs.
+        risk_flags: Further doubts about pathwise derivatives.
+        known: A part of each value that needs no sampling.
     """
 
     space: Space
@@ -49,7 +51,9 @@ class Kernel(NamedTuple):
     pay: Callable[[Any, Any, int], Array]
     state: int = 1
     certain: ArrayLike = False
-    flags: ArrayLike = 0
+    flags: Array | int = 0
+    risk_flags: Array | int = 0
+    known: ArrayLike = 0.0
 
     @property
     def outputs(self) -> int:
@@ -65,6 +69,10 @@ class Integrand(eqx.Module):
 
     @abc.abstractmethod
     def _kernel(self) -> Kernel: ...
+
+    def _continuous_derivatives(self) -> int | None:
+        """As for a product."""
+        return None
 
     def _space(self) -> Space:
         found = []
@@ -101,11 +109,6 @@ def _one_path(integrand: Integrand, z: Array) -> Array:
         )
     values = kernel.values(with_paths(kernel.inputs), z[:, None])
     return values.reshape(kernel.shape) * nan_if_invalid(kernel.flags)
-
-
-def nan_if_invalid(flags: ArrayLike) -> Array:
-    """A factor, so that an invalid input spoils the derivatives as well as the value."""
-    return jnp.where(jnp.asarray(flags) & Doubt.INVALID_INPUT.value, jnp.nan, 1.0)
 
 
 class Stepping(NamedTuple):
@@ -145,9 +148,8 @@ def simulation_kernel(
 
     inputs = simulation.coefficients, terms
     certain = ~jnp.asarray(simulation.random) | (space.dim == 0)
-    return Kernel(
-        space, shape, inputs, observe, pay, simulation.state, certain, broken_rules(model)
-    )
+    flags = broken_rules(model), flag(Doubt.ON_A_BOUND, simulation.on_a_bound)
+    return Kernel(space, shape, inputs, observe, pay, simulation.state, certain, *flags)
 
 
 class Discounted(Integrand):
@@ -169,12 +171,28 @@ class Discounted(Integrand):
             self.product = product
 
     def _kernel(self) -> Kernel:
+        broken_rules(self.model)  # an edit may have left a shape that nothing below could use
         book = Book(self.model, self.product)
         simulation = self.stepping.simulation(self.model, book.requests)
         kernel = simulation_kernel(self.model, simulation, book.shape, book.terms, book.values)
+        certain = kernel.certain | book.is_known_today()
         return kernel._replace(
-            certain=kernel.certain | book.is_known_today(), flags=kernel.flags | book.broken_rules()
+            certain=certain,
+            flags=kernel.flags | book.broken_rules(),
+            risk_flags=kernel.risk_flags | flag(Doubt.MISSED_JUMP, book.jumps() & ~certain),
         )
+
+    @property
+    def items(self) -> Sequence[Product | Portfolio]:
+        return self.product if isinstance(self.product, Sequence) else [self.product]
+
+    def of(self, product: Priceable) -> "Discounted":
+        """Another product, under the same model and time steps."""
+        return Discounted(self.model, product, *self.stepping)
+
+    def _continuous_derivatives(self) -> int | None:
+        orders = (one.continuous_derivatives for item in self.items for one in holdings(item))
+        return min((order for order in orders if order is not None), default=None)
 
 
 class Function(Integrand):
@@ -200,6 +218,14 @@ class Function(Integrand):
         # The coordinates are independent inputs, not steps of a path: one step of many factors.
         space = Space(np.ones(1), self.size)
         return Kernel(space, shape, (None, self.f), lambda _, z: z, pay, certain=self.size == 0)
+
+
+def as_integrand(f: Callable[[Array], Any], dim: int) -> Integrand:
+    if not isinstance(f, Integrand):
+        return Function(f, dim)
+    if dim != f.dim:
+        raise ValueError(f"dim must be the integrand's own, {f.dim}; got {dim}")
+    return f
 
 
 def integrand(

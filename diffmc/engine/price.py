@@ -8,21 +8,18 @@ from jax import Array
 from diffmc.core.estimate import Estimate
 from diffmc.core.model import Model
 from diffmc.engine.book import Priceable
-from diffmc.engine.integrand import Discounted, Function, Integrand
-from diffmc.engine.run import Run, announce, parallel, price_sample
+from diffmc.engine.estimate import Settings, announce, estimates, guarded
+from diffmc.engine.grow import Goal
+from diffmc.engine.integrand import Discounted, Integrand, as_integrand
+from diffmc.engine.jobs import Mean
+from diffmc.sampling.problem import Recipe
 from diffmc.sampling.sampler import Sampler
 
 
-@parallel
-def _mean(integrand: Integrand, run: Run) -> Estimate:
-    kernel = integrand._kernel()
-    return run.price(kernel, run.tally(kernel, price_sample(kernel)))
-
-
-def _estimate(integrand: Integrand, run: Run) -> Estimate:
-    estimate = _mean(integrand, run)
+def _mean(integrand: Integrand, settings: Settings) -> Estimate:
+    estimate = estimates(Mean(), integrand, settings)["value"]
     announce(integrand, estimate)
-    return estimate
+    return guarded(integrand, estimate)
 
 
 def price(
@@ -31,37 +28,45 @@ def price(
     *,
     key: Any,
     paths: int | None = None,
-    sampler: Sampler | None = None,
+    sampler: Sampler | Recipe | None = None,
     max_step: float | None = None,
     scheme: str | None = None,
+    controls: Any = None,
+    tol: float | None = None,
+    rtol: float | None = None,
+    max_paths: int | None = None,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
     chunk_size: int | None = None,
 ) -> Estimate:
     """The product's value today, with its standard error.
 
-    A pure function: ``jit``, ``vmap``, ``grad``, ``jacfwd`` and ``hessian`` all apply to it.
-    Called directly, it compiles once for each set of shapes, dates and keywords.
+    With ``paths`` it is a pure function: ``jit``, ``vmap``, ``grad``, ``jacfwd`` and ``hessian``
+    all apply to it. Called directly, it compiles once for each set of shapes, dates and keywords.
 
     Args:
         model: The model.
         product: A product, or a list of them, which share paths and give a vector.
         key: An int or a JAX key. The same key gives the same paths.
         paths: At least this many run; 65,536 by default.
-        sampler: How the normals are drawn; ``Plain()`` by default.
+        sampler: How the normals are drawn; ``Sobol()`` by default. One that needs a fit is fitted
+            first, on draws of its own.
         max_step: The longest time step, in years. Each model documents its default.
         scheme: One of the model's ``schemes``; by default the first.
+        controls: One or more control variates: ``Underlying()``, ``Twin()``, a ``Control``, or a
+            product with a closed form.
+        tol: In place of ``paths``, run until the standard error is at most this.
+        rtol: The same, as a fraction of the value. Given both, meeting either is enough.
+        max_paths: With a tolerance, the budget in paths; 2^28 by default. If it ends first, or you
+            interrupt, the estimate so far comes back with a warning.
+        max_seconds: With a tolerance, the budget in time.
+        progress: Whether to show a progress bar. By default, on long runs that someone is watching.
         chunk_size: How many paths a device holds at once. It affects speed and memory, and the
             result only by rounding.
     """
-    integrand = Discounted(model, product, max_step, scheme)
-    return _estimate(integrand, Run(integrand, key, paths, sampler, chunk_size))
-
-
-def as_integrand(f: Callable[[Array], Any], dim: int) -> Integrand:
-    if not isinstance(f, Integrand):
-        return Function(f, dim)
-    if dim != f.dim:
-        raise ValueError(f"dim must be the integrand's own, {f.dim}; got {dim}")
-    return f
+    goal = Goal.of(paths, tol, rtol, max_paths, max_seconds, progress)
+    settings = Settings(key, paths, sampler, controls, chunk_size, goal)
+    return _mean(Discounted(model, product, max_step, scheme), settings)
 
 
 def expectation(
@@ -70,7 +75,13 @@ def expectation(
     *,
     key: Any,
     paths: int | None = None,
-    sampler: Sampler | None = None,
+    sampler: Sampler | Recipe | None = None,
+    controls: Any = None,
+    tol: float | None = None,
+    rtol: float | None = None,
+    max_paths: int | None = None,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
     chunk_size: int | None = None,
 ) -> Estimate:
     """``E[f(Z)]`` for ``dim`` independent standard normals.
@@ -78,5 +89,5 @@ def expectation(
     ``f`` is a JAX function from shape ``(dim,)`` to a number or an array. The keywords are those
     of ``price``.
     """
-    integrand = as_integrand(f, dim)
-    return _estimate(integrand, Run(integrand, key, paths, sampler, chunk_size))
+    goal = Goal.of(paths, tol, rtol, max_paths, max_seconds, progress)
+    return _mean(as_integrand(f, dim), Settings(key, paths, sampler, controls, chunk_size, goal))

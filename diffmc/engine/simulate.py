@@ -9,18 +9,18 @@ from jax import Array
 
 from diffmc.core.arrays import with_paths
 from diffmc.core.checked import enforce_rules
-from diffmc.core.doubts import warn
-from diffmc.core.inputs import Numbers, as_choice, as_dates, concrete
+from diffmc.core.doubts import nan_if_invalid, warn
+from diffmc.core.inputs import Numbers, as_choice, as_dates, check_type, concrete
 from diffmc.core.limits import MAX_STORED
 from diffmc.core.model import Model, check_serves, tenor_of
 from diffmc.core.observables import Deflator, Forward, Observable, Spot, Variance
 from diffmc.engine.chunks import collect
 from diffmc.engine.compiled import compiled
 from diffmc.engine.devices import on_devices
-from diffmc.engine.integrand import Stepping, nan_if_invalid, simulation_kernel
-from diffmc.engine.run import Run
+from diffmc.engine.integrand import Stepping, simulation_kernel
+from diffmc.engine.run import Run, as_chunk_size, as_paths
 from diffmc.sampling.plain import Plain
-from diffmc.sampling.random import Stream, stream_key
+from diffmc.sampling.random import as_key
 from diffmc.sampling.sampler import Sampler
 
 _BY_DATE: dict[str, type[Observable]] = {"spot": Spot, "variance": Variance, "deflator": Deflator}
@@ -59,8 +59,7 @@ def _paths(
                 )
             return [x * nan_if_invalid(kernel.flags) for x in kernel.observe(coefficients, z)]
 
-        key = stream_key(run.key, Stream.PATHS.value)
-        return collect(sample, run.sampler, key, kernel.space, run.plan(kernel, size))
+        return collect(sample, run.draw(kernel), run.plan(kernel, size))
 
     paths = [x[: run.layout.paths] for x in on_devices(run.devices, share, model, run, split=True)]
     finite = jnp.stack([jnp.isfinite(x).reshape(len(x), -1).all(1) for x in paths]).all(0)
@@ -83,8 +82,8 @@ def simulate(
 
     ``observe`` is ``"spot"`` (the default for an asset), ``"forwards"`` (the default for a rate
     model; a rate that has fixed keeps its value), ``"variance"`` or ``"deflator"``. Several names
-    give a tuple of arrays on the same paths. The other keywords are those of ``price``, which
-    sees these same paths when its dates are the same.
+    give a tuple of arrays on the same paths. The sampler is ``Plain()`` by default. The other
+    keywords are those of ``price``, which sees these paths given the same dates and sampler.
     """
     stepping = Stepping.of(model, max_step, scheme)
     if observe is None:
@@ -92,7 +91,9 @@ def simulate(
     names = [observe] if isinstance(observe, str) else list(observe)
     allowed = [*_BY_DATE, "forwards"]
     enforce_rules(model)
-    run = Run(model, key, paths, Plain() if sampler is None else sampler, chunk_size)
+    sampler = Plain() if sampler is None else sampler
+    check_type("sampler", sampler, Sampler, "one that needs no fit, such as Plain() or Sobol()")
+    run = Run(model, as_key(key), as_paths(paths), sampler, as_chunk_size(chunk_size))
     arrays, failed = _paths(
         model,
         run,

@@ -20,7 +20,7 @@ from diffmc.core.observables import Observable
 from diffmc.models import equity
 
 
-class BlackScholes(Model):
+class BlackScholes(equity.AssetModel):
     """A lognormal asset. ``rate`` and ``dividend`` are each a number or a ``Curve``.
 
     By default it steps from one product date to the next, with one normal a step.
@@ -41,6 +41,9 @@ class BlackScholes(Model):
         self.vol = as_array("vol", vol)
         self.rate = as_rate("rate", rate)
         self.dividend = as_rate("dividend", dividend)
+
+    def lognormal_twin(self, horizon: float) -> tuple[Model, Array]:
+        return self, jnp.ones(1)
 
     def discretise(
         self, requests: Sequence[Observable], max_step: float | None, scheme: str

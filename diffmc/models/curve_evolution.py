@@ -8,6 +8,7 @@ of which drops the rates that have fixed.
 
 import dataclasses
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from jaxtyping import Float
 
 from diffmc.core.arrays import recomputed, take_rows
 from diffmc.core.grid import Tenor, TimeGrid
+from diffmc.core.limits import PILOT_CHUNK
 from diffmc.core.model import Normals
 from diffmc.models.factors import Factors
 
@@ -31,9 +33,12 @@ class Row(NamedTuple):
     """One rate during one step."""
 
     state: Float[Array, " paths"]
-    vol: Factors
+    vol: Factors  # zero once the rate has fixed
+    constants: Any
     shared: Any  # the model's other parameters
     shock: Factors  # the Brownian increment
+    time: Array
+    dt: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,16 +46,15 @@ class Dynamics:
     """How a rate moves.
 
     Attributes:
-        constants: From the accruals to a number for each rate, which the next two receive.
-        load: ``load(row, constant)`` is the rate's term in the running sum.
-        change: ``change(row, constant, total, dt)`` is its move, given the sum up to and including
-            it. It must be zero where the vol is.
+        constants: From the tenor to a pytree of arrays, with an entry for each rate.
+        load: A rate's term in the running sum.
+        change: Its move, given the sum up to and including it. It must be zero where the vol is.
         logarithmic: Whether the move is in the state's logarithm.
     """
 
-    constants: Callable[[np.ndarray], np.ndarray]
-    load: Callable[[Row, Array], Factors]
-    change: Callable[[Row, Array, Factors, Array], Array]
+    constants: Callable[[Tenor], Any]
+    load: Callable[[Row], Factors]
+    change: Callable[[Row, Factors], Array]
     logarithmic: bool
 
 
@@ -59,43 +63,38 @@ class _Stage:
     """A run of steps on the rates that are alive at its start."""
 
     dynamics: Dynamics
-    constants: np.ndarray  # for each rate
-    dt: np.ndarray  # for each step
+    constants: Any
+    times: np.ndarray  # the start of each step, and the end of the last
     fixed: np.ndarray  # for each step, how many of the rates have fixed
 
-    def inputs(self, shocks: Any) -> tuple[Array, Array, Any]:
-        return (
-            jnp.asarray(self.dt),
-            jnp.asarray(self.fixed.max() - self.fixed),
-            jax.tree.map(Factors.of, shocks),
-        )
+    def steps(self, shocks: Any) -> tuple[Any, Array, Any]:
+        clock = jnp.asarray(self.times[:-1]), jnp.asarray(np.diff(self.times))
+        return clock, jnp.asarray(self.fixed.max() - self.fixed), jax.tree.map(Factors.of, shocks)
 
     def padded(self, vols: Array) -> Factors:
         """Zero vols for the rates that have fixed, so that a step takes a window of the table."""
         return Factors.of(jnp.pad(vols, ((int(self.fixed.max()), 0), (0, 0), (0, 0))))
 
-    def window(self, vols: Factors, offset: Array) -> Factors:
-        width = len(self.constants)
-        return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, offset, width), vols)
+    def rates(self, state: Array, vols: Factors, offset: Array) -> tuple[Array, Factors, Any]:
+        window = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, offset, len(state)), vols)
+        return state, window, jax.tree.map(jnp.asarray, self.constants)
 
     def run(self, state: Array, vols: Array, shared: Any, shocks: Array) -> tuple[Array, Array]:
         """The final state, and the state at the start of each step."""
         dynamics, table = self.dynamics, self.padded(vols)
 
         def step(state: Array, inputs: Any) -> tuple[Array, Array]:
-            dt, offset, shock = inputs
+            clock, offset, shock = inputs
 
-            def rate(total: Factors, inputs: Any) -> tuple[Factors, Any]:
-                x, vol, constant = inputs
-                row = Row(x, vol, shared, shock)
-                total += dynamics.load(row, constant)
-                change = dynamics.change(row, constant, total, dt)
+            def rate(total: Factors, inputs: Any) -> tuple[Factors, Array]:
+                row = Row._make([*inputs, shared, shock, *clock])
+                total += dynamics.load(row)
+                x, change = row.state, dynamics.change(row, total)
                 return total, x * jnp.exp(change) if dynamics.logarithmic else x + change
 
-            rates = state, self.window(table, offset), jnp.asarray(self.constants)
-            return lax.scan(rate, _zeros(shock), rates)[1], state
+            return lax.scan(rate, _zeros(shock), self.rates(state, table, offset))[1], state
 
-        return lax.scan(step, state, self.inputs(shocks))
+        return lax.scan(step, state, self.steps(shocks))
 
     def tangent(self, history: Array, primals: Any, tangents: Any, keep: bool) -> tuple[Array, Any]:
         """The linearised steps, in the coordinate that ``change`` moves.
@@ -103,41 +102,38 @@ class _Stage:
         JAX transposes this into the adjoint. Unlike the transpose of ``run``, that stores one
         number for each rate and step, and evaluates no ``exp`` a second time.
         """
-        dynamics, constants = self.dynamics, jnp.asarray(self.constants)
+        dynamics = self.dynamics
         (_, vols, shared, shocks), (start, d_vols, d_shared, d_shocks) = primals, tangents
         table, d_table = self.padded(vols), self.padded(d_vols)
 
         @recomputed
         def step(d_state: Array, inputs: Any) -> tuple[Array, Any]:
-            state, (dt, offset, (shock, d_shock)) = inputs
+            state, (clock, offset, (shock, d_shock)) = inputs
 
-            def add_load(total: Factors, inputs: Any) -> tuple[Factors, Any]:
-                x, vol, constant = inputs
-                return (total + dynamics.load(Row(x, vol, shared, shock), constant),) * 2
+            def add_load(total: Factors, inputs: Any) -> tuple[Factors, Factors]:
+                return (total + dynamics.load(Row._make([*inputs, shared, shock, *clock])),) * 2
 
             @recomputed
-            def rate(d_total: Factors, inputs: Any) -> tuple[Factors, Any]:
-                (x, vol, constant), total, dy, d_vol = inputs
+            def rate(d_total: Factors, inputs: Any) -> tuple[Factors, Array]:
+                (x, vol, constants), total, dy, d_vol = inputs
 
                 def row(x: Array, vol: Factors, shared: Any, moved: Factors | None) -> Row:
-                    return Row(x, vol, shared, shock if moved is None else moved)
+                    return Row(x, vol, constants, shared, shock if moved is None else moved, *clock)
 
                 at = x, vol, shared, None if d_shock is None else shock
                 along = x * dy if dynamics.logarithmic else dy, d_vol, d_shared, d_shock
-                d_total += jax.jvp(lambda a: dynamics.load(row(*a), constant), (at,), (along,))[1]
+                d_total += jax.jvp(lambda a: dynamics.load(row(*a)), (at,), (along,))[1]
                 _, d_change = jax.jvp(
-                    lambda a, total: dynamics.change(row(*a), constant, total, dt),
-                    (at, total),
-                    (along, d_total),
+                    lambda a, total: dynamics.change(row(*a), total), (at, total), (along, d_total)
                 )
                 return d_total, dy + d_change
 
-            rates, zero = (state, self.window(table, offset), constants), _zeros(shock)
+            rates, zero = self.rates(state, table, offset), _zeros(shock)
             totals = lax.scan(add_load, zero, rates)[1]
-            inputs = rates, totals, d_state, self.window(d_table, offset)
+            inputs = rates, totals, *self.rates(d_state, d_table, offset)[:2]
             return lax.scan(rate, zero, inputs)[1], d_state if keep else None
 
-        return lax.scan(step, start, (history, self.inputs((shocks, d_shocks))))
+        return lax.scan(step, start, (history, self.steps((shocks, d_shocks))))
 
 
 def _zeros(like: Factors) -> Factors:
@@ -199,21 +195,21 @@ def evolve_curve(
     z: Normals,
 ) -> CurveHistory:
     """Run to the grid's end, keeping every fixing and the whole curve on the ``snapshots``."""
-    count, paths, constants = len(start), z.shape[-1], dynamics.constants(tenor.accruals)
+    count, paths, constants = len(start), z.shape[-1], dynamics.constants(tenor)
     horizon = int(tenor.index(grid.times[-1]))
     first_step = grid.index(tenor.dates[: horizon + 1])
     period = np.repeat(np.arange(horizon), np.diff(first_step))
     shocks = jnp.asarray(np.sqrt(grid.dt))[:, None, None] * z
-    stages = min(-(-horizon // _PERIODS_PER_STAGE), _MAX_STAGES)
+    stages = min(-(-horizon // _PERIODS_PER_STAGE), _MAX_STAGES if paths > PILOT_CHUNK else 1)
 
     state = jnp.broadcast_to(start, (count, paths))
     fixings, state, curves = [state[:1]], state[1:], []
     first_row, used = np.zeros(horizon + 1, int), count
     for begin, end in itertools.pairwise(np.linspace(0, horizon, stages + 1).round().astype(int)):
         steps = slice(first_step[begin], first_step[end])
-        stage = _Stage(
-            dynamics, constants[begin + 1 : count], grid.dt[steps], period[steps] - begin
-        )
+        alive = jax.tree.map(operator.itemgetter(slice(begin + 1, count)), constants)
+        times = grid.times[steps.start : steps.stop + 1]
+        stage = _Stage(dynamics, alive, times, period[steps] - begin)
         dates = np.array([date for date in snapshots if begin <= date < end], int)
         kept = first_step[dates] - steps.start
         state, seen = _advance(stage, kept, state, vols[: len(state)], shared, shocks[steps])

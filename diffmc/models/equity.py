@@ -6,6 +6,7 @@ which starts at zero and makes ``exp(X)`` a martingale. The numeraire is the ban
 
 from collections.abc import Sequence
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,9 +15,18 @@ from jaxtyping import Float
 from diffmc.core.arrays import take_rows
 from diffmc.core.curve import Curve, accumulated
 from diffmc.core.grid import TimeGrid
+from diffmc.core.model import Model
 from diffmc.core.observables import Deflator, LogSpot, Observable, Spot, Variance
 
 SPOT_OBSERVABLES = (Spot, LogSpot, Deflator)
+
+
+class AssetModel(Model):
+    spot: eqx.AbstractVar[Array]
+    dividend: eqx.AbstractVar[Array | Curve]
+
+    def underlying_value(self, date: float) -> Array:
+        return self.spot * jnp.exp(-accumulated(self.dividend, date))
 
 
 def random_dates(requests: Sequence[Observable]) -> np.ndarray:

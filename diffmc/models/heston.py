@@ -21,14 +21,16 @@ from diffmc.core.grid import TimeGrid
 from diffmc.core.inputs import Numbers, as_array
 from diffmc.core.model import Model, Normals, Simulation
 from diffmc.core.observables import Observable, Variance
+from diffmc.core.special import safe_sqrt
 from diffmc.models import equity
+from diffmc.models.black_scholes import BlackScholes
 from diffmc.models.heston_steps import Euler, QuadraticExponential
 
 _PLAUSIBLE_VARIANCE = 3.0
 _SCHEMES = {"qe": QuadraticExponential, "euler": Euler}
 
 
-class Heston(Model):
+class Heston(equity.AssetModel):
     """Stochastic variance. ``v0`` and ``theta`` are variances: 0.04 is a vol of 20%.
 
     ``scheme`` is ``"qe"`` (the default) or ``"euler"``. The default step is at most 1/32 of a
@@ -67,6 +69,12 @@ class Heston(Model):
         self.rate = as_rate("rate", rate)
         self.dividend = as_rate("dividend", dividend)
 
+    def lognormal_twin(self, horizon: float) -> tuple[Model, Array]:
+        reversion = jnp.maximum(self.kappa * horizon, 1e-6)
+        variance = self.theta - (self.v0 - self.theta) * jnp.expm1(-reversion) / reversion
+        vol, loadings = safe_sqrt(variance), jnp.stack([self.rho, safe_sqrt(1 - self.rho**2)])
+        return BlackScholes(self.spot, vol, self.rate, self.dividend), loadings
+
     def discretise(
         self, requests: Sequence[Observable], max_step: float | None, scheme: str
     ) -> Simulation:
@@ -95,4 +103,5 @@ class Heston(Model):
         )
         levels = equity.known_levels(requests, self.spot, self.rate, self.dividend)
         random = (self.v0 != 0) | (self.kappa * self.theta != 0)
-        return Simulation(grid, 2, (levels, self.v0, steps), run, random, state=2)
+        on_a_bound = random & ((abs(self.rho) == 1) | (self.v0 == 0)) & (grid.steps > 0)
+        return Simulation(grid, 2, (levels, self.v0, steps), run, random, 2, on_a_bound)

@@ -25,15 +25,16 @@ from diffmc.models.curve_evolution import Dynamics, Row, evolve_curve
 from diffmc.models.factors import Factors
 
 
-def _load(row: Row, frequency: Array) -> Factors:
-    return row.vol * (row.state * reciprocal(frequency - row.shared + row.state))
+def _load(row: Row) -> Factors:
+    frequency, shift = row.constants, row.shared
+    return row.vol * (row.state * reciprocal(frequency - shift + row.state))
 
 
-def _change(row: Row, frequency: Array, total: Factors, dt: Array) -> Array:
-    return (row.vol * ((total - row.vol * 0.5) * dt + row.shock)).sum()
+def _change(row: Row, total: Factors) -> Array:
+    return (row.vol * ((total - row.vol * 0.5) * row.dt + row.shock)).sum()
 
 
-_LOG_EULER = Dynamics(np.reciprocal, _load, _change, logarithmic=True)
+_LOG_EULER = Dynamics(lambda tenor: 1 / tenor.accruals, _load, _change, logarithmic=True)
 
 
 class LiborMarketModel(Model):
@@ -71,10 +72,8 @@ class LiborMarketModel(Model):
         return Tenor(np.broadcast_to(self.accrual, self.forwards.shape))
 
     def rules(self) -> Iterator[Rule]:
-        rates.check_curve_shapes(self.forwards.shape, self.vols.shape)
         yield from super().rules()
-        if self.vols.ndim == 1:
-            yield Rule("vols", self.vols, self.vols >= 0, "≥ 0")
+        yield from rates.vol_rules(self.forwards, self.vols)
         positive = self.forwards + self.shift > 0
         yield Rule("forwards", self.forwards, positive, "> −shift (use a shift for negative rates)")
         largest = 1 / float(np.max(self.accrual))
@@ -93,7 +92,7 @@ class LiborMarketModel(Model):
             )
             return rates.observe(requests, tenor, lambda date, rate: curves.at(date, rate) - shift)
 
-        vols = (self.vols[:, None] if self.vols.ndim == 1 else self.vols)[: needs.rates - 1]
+        vols = rates.vol_table(self.vols, needs.rates)
         coefficients = self.forwards[: needs.rates], vols, self.shift
         return Simulation(
             needs.grid, vols.shape[1], coefficients, run, (vols != 0).any(), state=needs.rates

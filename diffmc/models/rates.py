@@ -4,13 +4,14 @@ The numeraire is the account that is rolled over at each fixing: ``D_m = Π_{i<m
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from diffmc.core.arrays import prepend, running_product, running_sum, take_rows
+from diffmc.core.checked import Rule
 from diffmc.core.grid import Tenor, TimeGrid
 from diffmc.core.inputs import Numbers, as_duration, as_static
 from diffmc.core.observables import Annuity, Bond, Deflator, Forward, Observable
@@ -33,15 +34,26 @@ def as_accrual(accrual: Numbers, periods: int) -> float | tuple[float, ...]:
     return tuple(as_duration(f"accrual[{i}]", length) for i, length in enumerate(lengths))
 
 
-def check_curve_shapes(forwards: tuple[int, ...], vols: tuple[int, ...]) -> None:
+def check_curve_shapes(forwards: tuple[int, ...], vols: tuple[int, ...] | None) -> None:
     if len(forwards) != 1 or forwards[0] == 0:
         raise ValueError(f"forwards must be a sequence of one or more rates; got shape {forwards}")
     moving = forwards[0] - 1
-    if len(vols) not in (1, 2) or vols[0] != moving or vols[1:] == (0,):
+    if vols is not None and (len(vols) not in (1, 2) or vols[0] != moving or vols[1:] == (0,)):
         raise ValueError(
             f"vols must have shape ({moving},) or ({moving}, factors), a row for each of the "
             f"{forwards[0]} forwards but the first, which is fixed today; got shape {vols}"
         )
+
+
+def vol_rules(forwards: Array, vols: Array) -> Iterator[Rule]:
+    check_curve_shapes(forwards.shape, vols.shape)
+    if vols.ndim == 1:
+        yield Rule("vols", vols, vols >= 0, "≥ 0")
+
+
+def vol_table(vols: Array, rates: int) -> Array:
+    """A column for each factor, and the rows that the leading ``rates`` use."""
+    return (vols[:, None] if vols.ndim == 1 else vols)[: rates - 1]
 
 
 def fixed_leg(tenor: Tenor, start: int, end: int, period: float) -> np.ndarray:

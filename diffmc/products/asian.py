@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from diffmc.core.checked import Rule, number, static
-from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_dates
+from diffmc.core.inputs import Numbers, as_array, as_choice, as_dates, as_payment
 from diffmc.core.model import Model
 from diffmc.core.observables import LogSpot, Spot
 from diffmc.core.product import Product, Schedule, schedule_field
@@ -36,6 +36,8 @@ class Asian(Product):
     past: Array = number(ranks=(1,))
     payment: float = schedule_field()
 
+    continuous_derivatives = 0
+
     def __init__(
         self,
         strike: Numbers | None,
@@ -51,12 +53,7 @@ class Asian(Product):
         self.past = jnp.atleast_1d(as_array("past", past))
         settled = self.past.size > 0 and strike is not None
         self.fixings = as_dates("fixings", fixings, allow_empty=settled)
-        last = max(self.fixings, default=0.0)
-        self.payment = last if payment is None else as_date("payment", payment)
-        if self.payment < last - 1e-6:
-            raise ValueError(
-                f"payment must not be before the last fixing, {last:g}; got {self.payment:g}"
-            )
+        self.payment = as_payment(payment, max(self.fixings, default=0.0))
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()

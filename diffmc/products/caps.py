@@ -43,6 +43,8 @@ class Caplet(Product):
     fixing: float = schedule_field()
     kind: str = static()
 
+    continuous_derivatives = 0
+
     def __init__(self, strike: Numbers, fixing: float, kind: str = "call") -> None:
         self.strike = as_array("strike", strike)
         self.fixing = as_date("fixing", fixing)
@@ -64,6 +66,8 @@ class Cap(Product):
     first: float = schedule_field()
     last: float = schedule_field()
     kind: str = static()
+
+    continuous_derivatives = 0
 
     def __init__(self, strike: Numbers, first: float, last: float, kind: str = "call") -> None:
         self.strike = as_array("strike", strike)

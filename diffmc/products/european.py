@@ -17,6 +17,8 @@ class European(Product):
     expiry: float = schedule_field()
     kind: str = static()
 
+    continuous_derivatives = 0
+
     def __init__(self, strike: Numbers, expiry: float, kind: str = "call") -> None:
         self.strike = as_array("strike", strike)
         self.expiry = as_date("expiry", expiry)

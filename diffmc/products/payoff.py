@@ -1,6 +1,5 @@
 """The user's own payoff: a function of the spots on some dates, paid on the last."""
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,7 +9,7 @@ from jax import Array
 
 from diffmc.core.checked import Bounds, Rule
 from diffmc.core.functions import UserFunction
-from diffmc.core.inputs import Numbers, as_array, as_dates
+from diffmc.core.inputs import Numbers, as_dates, as_tree
 from diffmc.core.model import Model
 from diffmc.core.observables import Spot
 from diffmc.core.product import Product, Schedule, schedule_field
@@ -31,7 +30,7 @@ class Payoff(Product):
     def __init__(self, fn: Callable[..., Any], dates: Numbers, *, params: Any = None) -> None:
         self.fn = UserFunction("fn", fn)
         self.dates = as_dates("dates", dates)
-        self.params = jax.tree.map(functools.partial(as_array, "params"), params)
+        self.params = as_tree("params", params)
 
     def rules(self) -> Iterator[Rule]:
         for path, value in jax.tree.leaves_with_path(self.params):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffmc.core.checked import Checked, number
+from diffmc.core.checked import Checked, Rule, number
 from diffmc.core.inputs import Numbers, as_array, check_type
 from diffmc.core.product import Product
 
@@ -26,12 +26,18 @@ class Portfolio(Checked):
         self.products = as_products("products", products)
         count = len(self.products)
         given = as_array("weights", np.ones(count) if weights is None else weights)
-        if given.shape not in ((), (count,)):
+        self.weights = given if given.ndim else jnp.broadcast_to(given, (count,))
+
+    def rules(self) -> Iterator[Rule]:
+        self.check_weights()
+        return super().rules()
+
+    def check_weights(self) -> None:
+        if np.shape(self.weights) != (len(self.products),):
             raise ValueError(
-                f"weights must be one number or one for each of the {count} products; "
-                f"got shape {given.shape}"
+                f"weights must be one number or one for each of the {len(self.products)} "
+                f"products; got shape {np.shape(self.weights)}"
             )
-        self.weights = jnp.broadcast_to(given, (count,))
 
 
 def as_products(
@@ -59,6 +65,7 @@ def holding_weights(product: Product | Portfolio) -> Array | np.ndarray:
     """The weight of each of ``holdings(product)``."""
     if not isinstance(product, Portfolio):
         return np.ones(1)
+    product.check_weights()
     if not any(isinstance(part, Portfolio) for part in product.products):
         return product.weights
     inner = [holding_weights(part) for part in product.products]

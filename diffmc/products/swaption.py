@@ -27,6 +27,8 @@ class Swaption(Product):
     kind: str = static()
     period: float | None = schedule_field()
 
+    continuous_derivatives = 0
+
     def __init__(
         self,
         strike: Numbers,

@@ -2,45 +2,20 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
-from jax import Array
-from jax.flatten_util import ravel_pytree
+import numpy as np
 
-from diffmc.core.doubts import Doubt
 from diffmc.core.inputs import as_choice, check_type
 from diffmc.core.model import Model
 from diffmc.engine.book import Priceable
-from diffmc.engine.integrand import Discounted, Kernel
-from diffmc.engine.run import Run, announce, parallel
-from diffmc.risk.pathwise import Linearised, adjoint, forward
-from diffmc.risk.result import Greeks, Sensitivities
+from diffmc.engine.estimate import Settings, announce, estimates
+from diffmc.engine.grow import Goal
+from diffmc.engine.integrand import Discounted
+from diffmc.engine.jobs import METHODS, Pathwise
+from diffmc.engine.pathwise import differentiated
+from diffmc.risk.result import Greeks
+from diffmc.sampling.problem import Recipe
 from diffmc.sampling.sampler import Sampler
-
-_METHODS = {"adjoint": adjoint, "forward": forward}
-
-
-@parallel
-def _greeks(integrand: Discounted, run: Run, *, method: str, terms: bool) -> Any:
-    def chosen(integrand: Discounted) -> tuple[Any, ...]:
-        return (integrand.model, integrand.product) if terms else (integrand.model,)
-
-    parameters, unravel = ravel_pytree(chosen(integrand))
-
-    def build(parameters: Array) -> Kernel:
-        return eqx.tree_at(chosen, integrand, unravel(parameters))._kernel()
-
-    problem = Linearised.of(build, parameters, terms)
-    kernel = problem.kernel
-    tallies = run.tally(kernel, _METHODS[method](problem), extra=kernel.outputs * len(parameters))
-    price = run.price(kernel, tallies)
-    unpaid = price.flags.reshape(-1, 1) & Doubt.NOTHING_PAID.value
-    flat = run.estimate(kernel, tallies["risk"], unpaid)
-    flat = jax.tree.map(lambda x: x.reshape(*kernel.shape, len(parameters)), flat)
-    value, stderr = map(jax.vmap(unravel) if kernel.shape else unravel, (flat.value, flat.stderr))
-    in_terms = Sensitivities(value[1], stderr[1]) if terms else None
-    result = Greeks(price, value[0], stderr[0], in_terms, flat)
-    return result, result._summary()
 
 
 def greeks(
@@ -51,9 +26,15 @@ def greeks(
     method: str = "adjoint",
     terms: bool = False,
     paths: int | None = None,
-    sampler: Sampler | None = None,
+    sampler: Sampler | Recipe | None = None,
     max_step: float | None = None,
     scheme: str | None = None,
+    controls: Any = None,
+    tol: float | None = None,
+    rtol: float | None = None,
+    max_paths: int | None = None,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
     chunk_size: int | None = None,
 ) -> Greeks:
     """The price and its derivative in every number of the model, with standard errors.
@@ -62,13 +43,21 @@ def greeks(
         method: ``"adjoint"`` costs one pass for each product in a list, and ``"forward"`` one for
             each parameter. They agree to rounding.
         terms: Also differentiate in the product's numbers, such as strikes and weights.
+        tol: Holds for the price and for every derivative.
+        rtol: For a derivative, it is relative to the largest in the same field.
 
     The other arguments are those of ``price``.
     """
     integrand = Discounted(model, product, max_step, scheme)
     check_type("terms", terms, bool, "True or False")
-    method = as_choice("method", method, tuple(_METHODS))
-    run = Run(integrand, key, paths, sampler, chunk_size)
-    result, summary = _greeks(integrand, run, method=method, terms=terms)
-    announce(integrand, result.price, summary)
+    job = Pathwise(as_choice("method", method, tuple(METHODS)), terms)
+    goal = Goal.of(paths, tol, rtol, max_paths, max_seconds, progress)
+    subject = differentiated(integrand, terms)
+    sizes = [np.size(leaf) for leaf in jax.tree.leaves(subject)]
+    fields = np.repeat(np.arange(len(sizes)), sizes)
+    found = estimates(
+        job, integrand, Settings(key, paths, sampler, controls, chunk_size, goal), fields
+    )
+    result = Greeks.shaped_like(subject, found["value"], found["risk"])
+    announce(integrand, result._summary())
     return result

@@ -1,14 +1,29 @@
 """What ``greeks`` returns."""
 
+import functools
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from diffmc.core.estimate import Estimate, footer, is_printable, student_factor
 from diffmc.core.tables import format_table, format_with_error, labelled
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _split(arrays: tuple[Array, ...], shapes: tuple[tuple[int, ...], ...]) -> list[list[Array]]:
+    ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
+    return [
+        [
+            part.reshape(x.shape[:-1] + shape)
+            for part, shape in zip(jnp.split(x, ends, axis=-1), shapes, strict=True)
+        ]
+        for x in arrays
+    ]
 
 
 class Sensitivities(eqx.Module):
@@ -36,6 +51,19 @@ class Greeks(eqx.Module):
     terms: Sensitivities | None
     _flat: Estimate  # the same derivatives in one array, with their doubts
 
+    @staticmethod
+    def shaped_like(subject: tuple[Any, ...], price: Estimate, flat: Estimate) -> "Greeks":
+        """``subject`` is the model, and the product too if its terms are among the derivatives."""
+        leaves, structure = jax.tree.flatten(subject)
+        parts = _split((flat.value, flat.stderr), tuple(np.shape(leaf) for leaf in leaves))
+        value, stderr = (jax.tree.unflatten(structure, part) for part in parts)
+        terms = Sensitivities(value[1], stderr[1]) if len(subject) > 1 else None
+        return Greeks(price, value[0], stderr[0], terms, flat)
+
+    def _subject(self) -> tuple[Any, ...]:
+        shaped = (self.value,) if self.terms is None else (self.value, self.terms.value)
+        return jax.tree.map(lambda x: x[(0,) * self.price.value.ndim], shaped)
+
     @property
     def paths(self) -> int:
         return self.price.paths
@@ -51,12 +79,12 @@ class Greeks(eqx.Module):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple((self._summary()._explain() | self.price._explain()).values())
+        return self._summary().warnings
 
     def _summary(self) -> Estimate:
         """The price, carrying the doubts of its derivatives."""
-        worst = self._flat.nonfinite.max(-1)
-        return eqx.tree_at(lambda e: (e.flags, e.nonfinite), self.price, (self.flags, worst))
+        nonfinite = jnp.maximum(self.price.nonfinite, self._flat.nonfinite.max(-1))
+        return eqx.tree_at(lambda e: (e.flags, e.nonfinite), self.price, (self.flags, nonfinite))
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The confidence intervals' lower and upper ends, each shaped like the model."""

@@ -1,10 +1,9 @@
 """Pseudo-random points, alone or in antithetic pairs."""
 
 import jax.numpy as jnp
-from jax import Array
 
 from diffmc.sampling.random import Key, normals
-from diffmc.sampling.sampler import Draws, Layout, Sampler, Space
+from diffmc.sampling.sampler import Block, Draws, Layout, Sampler, Space
 
 
 class Plain(Sampler):
@@ -13,8 +12,8 @@ class Plain(Sampler):
     def layout(self, paths: int) -> Layout:
         return Layout(max(paths, 2), 1)
 
-    def draw(self, key: Key, space: Space, replicates: Array, members: Array) -> Draws:
-        return Draws(normals(key, replicates, space.dim)[:, None])
+    def draw(self, key: Key, space: Space, block: Block) -> Draws:
+        return Draws(normals(key, block.replicates, space.dim))
 
 
 class Antithetic(Sampler):
@@ -23,6 +22,6 @@ class Antithetic(Sampler):
     def layout(self, paths: int) -> Layout:
         return Layout(max(-(-paths // 2), 2), 2)
 
-    def draw(self, key: Key, space: Space, replicates: Array, members: Array) -> Draws:
-        z = normals(key, replicates, space.dim)[:, None]
-        return Draws(jnp.where(members[:, None] == 0, z, -z))
+    def draw(self, key: Key, space: Space, block: Block) -> Draws:
+        z = normals(key, block.replicates, space.dim)
+        return Draws(jnp.where(block.members == 0, z, -z))

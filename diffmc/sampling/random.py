@@ -29,6 +29,11 @@ class Stream(enum.IntEnum):
     """Independent uses of one key."""
 
     PATHS = 0
+    PILOT = 1
+    STEPS = 2
+    CHECK = 3
+    CONTROLS = 4
+    FIT = 5
 
 
 def as_key(key: Any) -> Any:
@@ -50,7 +55,9 @@ def as_key(key: Any) -> Any:
     raise TypeError(f"key must be an int or a single JAX key; got {key!r}")
 
 
-def threefry(key: Key, first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
+def threefry(
+    key: Key | tuple[Array, Array], first: ArrayLike, second: ArrayLike
+) -> tuple[Array, Array]:
     """Two words of random bits for each pair of counter words, which broadcast."""
     words = key[0], key[1], key[0] ^ key[1] ^ np.uint32(_PARITY)
     a, b = jnp.asarray(first, jnp.uint32) + words[0], jnp.asarray(second, jnp.uint32) + words[1]
@@ -80,6 +87,20 @@ def normal_from_bits(high: Array, low: Array) -> Array:
     return jnp.where(signed < 0, -size, size)
 
 
-def normals(key: Key, index: UInt32[Array, " paths"], dim: int) -> Float[Array, "dim paths"]:
-    dimension = jnp.arange(dim, dtype=jnp.uint32)
-    return normal_from_bits(*threefry(key, index[None, :], dimension[:, None]))
+def uniform_from_bits(high: Array, low: Array) -> Array:
+    """In (0, 1], with full relative precision near 0."""
+    return (high.astype(float) + (low.astype(float) + 0.5) * 2.0**-32) * 2.0**-32
+
+
+def counters(index: UInt32[Array, "*paths"], dim: int) -> tuple[Array, Array]:
+    """Counter words that broadcast to ``(dim, *paths)``."""
+    return index[None], jnp.arange(dim, dtype=jnp.uint32).reshape(dim, *[1] * index.ndim)
+
+
+def normals(key: Key, index: UInt32[Array, "*paths"], dim: int) -> Float[Array, "dim *paths"]:
+    """``dim`` independent standard normals for each index."""
+    return normal_from_bits(*threefry(key, *counters(index, dim)))
+
+
+def normal_columns(key: Key, dim: int, paths: int) -> Float[Array, "dim paths"]:
+    return normals(key, jnp.arange(paths, dtype=jnp.uint32), dim)

@@ -4,6 +4,7 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, UInt32
@@ -21,23 +22,56 @@ class Space(NamedTuple):
     def dim(self) -> int:
         return len(self.times) * self.factors
 
+    @property
+    def dt(self) -> np.ndarray:
+        return np.diff(self.times, prepend=0.0)
+
 
 class Layout(NamedTuple):
-    """A run is ``replicates`` independent groups of ``size`` paths."""
+    """A run is ``replicates`` independent groups of ``size`` paths.
+
+    A ``nested`` run grows by doubling each replicate; any other grows by adding replicates.
+    """
 
     replicates: int
     size: int
+    nested: bool = False
 
     @property
     def paths(self) -> int:
         return self.replicates * self.size
 
+    def times(self, count: int) -> "Layout":
+        if self.nested:
+            return self._replace(size=count * self.size)
+        return self._replace(replicates=count * self.replicates)
+
+
+class Block(NamedTuple):
+    """Consecutive members of some replicates. One index is a row and the other a column.
+
+    Where a replicate's ``size`` is a power of two, so is the number of members in a block.
+    """
+
+    replicates: UInt32[Array, "#rows #columns"]
+    members: UInt32[Array, "#rows #columns"]
+    size: UInt32[Array, ""]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(self.replicates.shape, self.members.shape)
+
+    @property
+    def paths(self) -> UInt32[Array, "rows columns"]:
+        """A distinct index for each path of a run that is not nested."""
+        return self.replicates * self.size + self.members
+
 
 class Draws(NamedTuple):
     """Points, and the logarithm of the standard normal density over theirs (None for 0)."""
 
-    z: Float[Array, "dim members replicates"]
-    log_weight: Float[Array, "members replicates"] | None = None
+    z: Float[Array, "dim rows columns"]
+    log_weight: Float[Array, "rows columns"] | None = None
 
 
 class Sampler(eqx.Module):
@@ -48,11 +82,18 @@ class Sampler(eqx.Module):
         """At least ``paths`` paths, in at least two replicates."""
 
     @abc.abstractmethod
-    def draw(
-        self,
-        key: Key,
-        space: Space,
-        replicates: UInt32[Array, " replicates"],
-        members: UInt32[Array, " members"],
-    ) -> Draws:
-        """Some members of some replicates. A draw must depend only on the key and its indices."""
+    def draw(self, key: Key, space: Space, block: Block) -> Draws:
+        """A block of paths. A draw must depend only on the key and its own indices."""
+
+    def ready(self, space: Space) -> "Sampler":
+        """Called once before a run, to check the problem and to do work that blocks share."""
+        return self
+
+
+def check_dimension(name: str, own: int, space: Space) -> None:
+    if own != space.dim:
+        raise ValueError(
+            f"{name} has dimension {own}, but this problem has dimension {space.dim} "
+            f"({len(space.times)} steps of {space.factors} factors). The model, the dates and "
+            "max_step set the dimension"
+        )

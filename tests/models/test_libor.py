@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import diffmc as dm
-from experiments.problems import CAPRIOTTI_STEP, capriotti_model, capriotti_product, libor_benchmark
+from experiments.problems import CAPRIOTTI_STEP, capriotti_model, case, libor_benchmark
 from tests.helpers import assert_agrees, libor, reference_prices, reference_table
 
 
@@ -75,7 +75,7 @@ def test_benchmark_price():
 @pytest.mark.parametrize("table", [3, 4, 5, 6])
 def test_capriottis_prices(table):
     rows = reference_table(f"capriotti_table{table}")
-    products = [capriotti_product(table, row) for row in rows]
+    products = [case(f"capriotti_table{table}", row).product for row in rows]
     estimate = dm.price(capriotti_model(), products, key=0, paths=2**18, max_step=CAPRIOTTI_STEP)
     expected, errors = np.array([(r["check_price"], r["check_price_stderr"]) for r in rows]).T
     assert_agrees(estimate, expected, cap=0.01 * expected, reference_error=errors)

@@ -8,17 +8,26 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from diffmc.core.arrays import with_paths
 from diffmc.engine.chunks import Sample
-from diffmc.engine.integrand import Kernel
-from diffmc.engine.run import priced
+from diffmc.engine.integrand import Integrand, Kernel
+from diffmc.engine.rounding import priced
 
+_ARRAYS = ("inputs", "certain", "flags", "risk_flags", "known")
 _FEW_PARAMETERS = 64
 _AT_ONCE = 8  # tangents or cotangents that share a pass
+
+
+def differentiated(integrand: Any, terms: bool) -> tuple[Any, ...]:
+    """The model, and perhaps the product, of a priced contract with or without controls."""
+    base = getattr(integrand, "base", integrand)
+    return (base.model, base.product) if terms else (base.model,)
 
 
 class Linearised(NamedTuple):
@@ -28,21 +37,27 @@ class Linearised(NamedTuple):
     parameters: Array
     moving: int  # how many of the kernel's inputs: the coefficients, or the terms too
     push: Callable[[Array], Any]
+    known: Array  # the derivatives of the kernel's known part, shaped (outputs, parameters)
 
     @staticmethod
-    def of(build: Callable[[Array], Kernel], parameters: Array, terms: bool) -> "Linearised":
+    def of(integrand: Integrand, terms: bool) -> "Linearised":
+        where = functools.partial(differentiated, terms=terms)
+        parameters, unravel = ravel_pytree(where(integrand))
         moving, static = 1 + terms, []
 
         def inputs(parameters: Array) -> Any:
-            kernel = build(parameters)
+            kernel = eqx.tree_at(where, integrand, unravel(parameters))._kernel()
             # Its functions leave the trace on purpose. One that has closed over a parameter then
             # fails loudly, where it would otherwise lose that part of the derivative in silence.
             static.append(kernel)
-            return kernel.inputs[:moving], (kernel.inputs, kernel.certain, kernel.flags)
+            arrays = {name: getattr(kernel, name) for name in _ARRAYS}
+            return (kernel.inputs[:moving], jnp.asarray(kernel.known)), arrays
 
-        _, push, (values, certain, flags) = jax.linearize(inputs, parameters, has_aux=True)
-        kernel = static[0]._replace(inputs=values, certain=certain, flags=flags)
-        return Linearised(kernel, parameters, moving, push)
+        _, push, arrays = jax.linearize(inputs, parameters, has_aux=True)
+        kernel, known = static[0]._replace(**arrays), jnp.zeros(())
+        if not isinstance(static[0].known, float):
+            known = jax.vmap(lambda v: push(v)[1], out_axes=-1)(jnp.eye(len(parameters)))
+        return Linearised(kernel, parameters, moving, lambda v: push(v)[0], known)
 
     def evaluate(self, moving: Any, z: Array) -> tuple[Array, dict[str, Array]]:
         kernel = self.kernel

@@ -1,0 +1,158 @@
+"""Growing a run, batch by batch on the host, until its error is small enough."""
+
+import dataclasses
+import math
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from diffmc.core.doubts import Doubt
+from diffmc.core.estimate import Estimate
+from diffmc.core.inputs import as_count, as_positive
+from diffmc.core.limits import MAX_PATHS
+from diffmc.engine.tally import Reading, as_estimates, judge_all
+from diffmc.sampling.sampler import Layout
+
+_BATCH = 2**15
+_DEFAULT_BUDGET = 2**28
+_LEAST_EFFECTIVE_PATHS = 50  # an error from fewer is too unsure to stop on
+_QUIET_SECONDS = 2.0
+
+_judge_all = jax.jit(judge_all, static_argnums=2)
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    """Stop when each standard error is at most ``max(tol, rtol × |value|)``, or at the budget."""
+
+    tol: float
+    rtol: float
+    max_paths: int
+    max_seconds: float
+    progress: bool | None
+
+    @staticmethod
+    def of(
+        paths: int | None,
+        tol: float | None,
+        rtol: float | None,
+        max_paths: int | None,
+        max_seconds: float | None,
+        progress: bool | None,
+    ) -> "Goal | None":
+        if tol is None and rtol is None:
+            if max_paths is not None or max_seconds is not None:
+                raise ValueError("max_paths and max_seconds need tol or rtol; got neither")
+            return None
+        if paths is not None:
+            raise ValueError(
+                f"give paths or a tolerance, not both; got paths = {paths}. max_paths sets a budget"
+            )
+        return Goal(
+            0.0 if tol is None else as_positive("tol", tol),
+            0.0 if rtol is None else as_positive("rtol", rtol),
+            as_count(
+                "max_paths", _DEFAULT_BUDGET if max_paths is None else max_paths, 1, MAX_PATHS
+            ),
+            math.inf if max_seconds is None else as_positive("max_seconds", max_seconds),
+            progress,
+        )
+
+    @property
+    def batch(self) -> int:
+        return min(_BATCH, 1 << (self.max_paths.bit_length() - 1))
+
+    def shortfall(self, estimate: Estimate, fields: np.ndarray | None) -> np.ndarray:
+        """Each error over its tolerance. Entries of one field are relative to its largest."""
+        size, stderr = abs(np.asarray(estimate.value)), np.asarray(estimate.stderr)
+        if fields is not None:
+            largest = [size[..., fields == i].max(-1, initial=0) for i in range(fields.max() + 1)]
+            size = np.stack(largest, -1)[..., fields]
+        with np.errstate(all="ignore"):
+            ratio = np.where(stderr == 0, 0, stderr / np.maximum(self.tol, self.rtol * size))
+        ess = np.asarray(estimate.ess)
+        if fields is None:
+            ratio = np.where(
+                (ess > 0) & (ess < _LEAST_EFFECTIVE_PATHS), np.maximum(ratio, 2), ratio
+            )
+        return ratio
+
+
+def _progress_bar(wanted: bool | None) -> Any:
+    from tqdm import tqdm
+
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    shown, delay = watched if wanted is None else wanted, 0 if wanted else _QUIET_SECONDS
+    return tqdm(unit=" paths", unit_scale=True, disable=not shown, delay=delay, leave=False)
+
+
+def _on_host(leaf: Any) -> np.ndarray:
+    if isinstance(leaf, jax.core.Tracer):
+        raise TypeError(TRACED)
+    array = np.asarray(leaf)
+    return array.astype(np.float64) if array.dtype.kind == "f" else array
+
+
+TRACED = (
+    "tol and rtol loop on the host, so they cannot be used under jit, vmap or grad; "
+    "pass paths there"
+)
+
+
+def grow(
+    read_batch: Callable[[int], dict[str, Reading]],
+    layout: Layout,
+    goal: Goal,
+    fields: np.ndarray | None,
+) -> dict[str, Estimate]:
+    """Every batch has one shape, so one compilation serves, and every batch counts in the result.
+
+    ``fields`` numbers the field that each derivative belongs to.
+    """
+
+    def extended(old: Reading, new: Reading, done: int) -> Reading:
+        tally = old.tally.extended(new.tally, done, layout.replicates)
+        if old.rounding is None or new.rounding is None:
+            return old._replace(tally=tally)
+        rounding = old.rounding.extended(new.rounding, done, layout.replicates)
+        return old._replace(tally=tally, rounding=rounding)
+
+    def verdict(done: int, readings: dict[str, Reading]) -> tuple[dict[str, Estimate], float]:
+        grown = layout.times(done)
+        arrays = _judge_all(readings, float(grown.paths), layout.size > 2)
+        estimates, worst = as_estimates(arrays, grown), 0.0
+        for name, estimate in estimates.items():
+            ratio = goal.shortfall(estimate, None if name == "value" else fields)
+            worst = np.maximum(worst, ratio.max(initial=0))
+            if (ratio > 1).any():
+                flags = estimate.flags | np.where(ratio > 1, Doubt.UNFINISHED.value, 0).astype(
+                    np.int32
+                )
+                estimates[name] = dataclasses.replace(estimate, flags=flags)
+        return estimates, float(worst)
+
+    deadline = time.monotonic() + goal.max_seconds
+    budget = max(goal.max_paths // layout.paths, 1)
+    # One tuple, replaced in one step, so that an interrupt cannot split the count from the sums.
+    state = 1, jax.tree.map(_on_host, read_batch(0))
+    with _progress_bar(goal.progress) as bar, np.errstate(all="ignore"):
+        try:
+            while (done := state[0]) < budget and time.monotonic() < deadline:
+                # A nested run is balanced only when its replicates hold a power of two.
+                if done.bit_count() == 1 or not layout.nested:
+                    worst = verdict(*state)[1]
+                    if not worst > 1:  # NaN too: more paths cannot mend it
+                        break
+                    needed = 2 * done if layout.nested else math.ceil(min(done * worst**2, budget))
+                    bar.total = min(needed, budget) * layout.paths
+                    bar.set_postfix_str(f"error {worst:.3g} × tolerance", refresh=False)
+                bar.update(layout.paths)
+                batch = jax.tree.map(_on_host, read_batch(done))
+                state = done + 1, {k: extended(old, batch[k], done) for k, old in state[1].items()}
+        except KeyboardInterrupt:
+            pass  # the estimate so far comes back, marked as unfinished
+    return verdict(*state)[0]

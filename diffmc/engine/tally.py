@@ -1,0 +1,116 @@
+"""What a run gathers about a quantity, and how that becomes a checked ``Estimate``."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from diffmc.core.doubts import Doubt, flag, nan_if_invalid
+from diffmc.core.estimate import Estimate
+from diffmc.sampling.sampler import Layout
+
+_HEAVY_SHARE = 0.25
+_FEW_PATHS = 500  # below this, one path's large share is no sign of a heavy tail
+
+
+class Sizes(NamedTuple):
+    """The weighted paths' absolute values, as multiples of the largest, so that none overflows."""
+
+    nonfinite: Any
+    peak: Any
+    first: Any
+    second: Any
+
+    @staticmethod
+    def of(x: Array, used: Array) -> "Sizes":
+        size = jnp.where(used, abs(lax.stop_gradient(x)), 0).reshape(*x.shape[:-2], -1)
+        peak = size.max(-1)
+        scaled = size * (1 / jnp.where(peak > 0, peak, 1))[..., None]
+        nonfinite = (~jnp.isfinite(size)).sum(-1, dtype=jnp.uint32)
+        return Sizes(nonfinite, peak, scaled.sum(-1), (scaled * scaled).sum(-1))
+
+    def merge(self, other: "Sizes") -> "Sizes":
+        xp = np if isinstance(self.peak, np.ndarray) else jnp
+        peak = xp.maximum(self.peak, other.peak)
+        a, b = (part.peak / xp.where(peak > 0, peak, 1) for part in (self, other))
+        first, second = a * self.first + b * other.first, a * a * self.second + b * b * other.second
+        return Sizes(self.nonfinite + other.nonfinite, peak, first, second)
+
+
+class Tally(NamedTuple):
+    """``replicates`` holds each replicate's mean, along a last axis, if the run is to grow so."""
+
+    mean: Any
+    stderr: Any
+    sizes: Sizes
+    replicates: Any = None
+
+    def extended(self, batch: "Tally", done: int, replicates: int) -> "Tally":
+        """On the host: this tally of ``done`` batches, with one more of ``replicates``."""
+        sizes, share = self.sizes.merge(batch.sizes), 1 / (done + 1)
+        if self.replicates is not None:
+            means = self.replicates + share * (batch.replicates - self.replicates)
+            spread = (means - means[..., :1]).std(-1, ddof=1)
+            return Tally(means.mean(-1), spread / np.sqrt(replicates), sizes, means)
+        gap, old, new = batch.mean - self.mean, done * replicates, (done + 1) * replicates
+        squares = self.stderr**2 * old * (old - 1) + batch.stderr**2 * replicates * (replicates - 1)
+        squares += gap**2 * old * share
+        return Tally(self.mean + share * gap, np.sqrt(squares / new / (new - 1)), sizes)
+
+
+class Reading(NamedTuple):
+    """A tally, with what else is known of its quantity.
+
+    Attributes:
+        known: A part that needs no sampling.
+        flags: The doubts so far.
+        must_pay: Where it is suspicious for every path to give zero.
+        rounding: In float32, the tally of the estimated rounding error.
+    """
+
+    tally: Tally
+    known: Any
+    flags: Any
+    must_pay: Any = False
+    rounding: Tally | None = None
+
+
+def judged(reading: Reading, paths: Any, stratified: bool) -> tuple[Array, ...]:
+    """The arrays of an ``Estimate``."""
+    (mean, stderr, sizes, _), value = reading.tally, reading.tally.mean + reading.known
+    eps = jnp.finfo(value.dtype).eps
+    paid = sizes.peak != 0
+    share = jnp.where(paid, 1 / jnp.where(paid, sizes.second, 1), 0)
+    effective = sizes.first**2 * share
+    if stratified:
+        # Replicates tie when a jump falls the same way in each, which says nothing of the error.
+        tied = (stderr <= eps * abs(mean)) & (effective < (1 - 1e-4) * paths)
+        stderr = jnp.where(tied, sizes.peak / paths, stderr)
+
+    failed = (sizes.nonfinite > 0) | ~jnp.isfinite(value) | ~jnp.isfinite(stderr)
+    flags = reading.flags | flag(Doubt.NON_FINITE, failed)
+    flags |= flag(Doubt.NOTHING_PAID, ~paid & (value == 0) & reading.must_pay)
+    flags |= flag(Doubt.HEAVY_TAIL, (share > _HEAVY_SHARE) & (paths >= _FEW_PATHS))
+    if reading.rounding is not None:
+        rounding = abs(reading.rounding.mean) + 2 * eps * abs(value)
+        flags |= flag(Doubt.ROUNDING, (stderr > 0) & (2 * rounding > stderr))
+    stderr = jnp.where(flags & Doubt.NOTHING_PAID.value, jnp.inf, stderr)
+    spoil = nan_if_invalid(flags)
+    return value * spoil, stderr * spoil, flags, sizes.nonfinite, effective, share
+
+
+def judge_all(readings: dict[str, Reading], paths: Any, stratified: bool) -> dict[str, Any]:
+    """Derivatives, along a last axis, are as unknown as a value that nothing paid towards."""
+    value = judged(readings["value"], paths, stratified)
+    unpaid = value[2][..., None] & Doubt.NOTHING_PAID.value
+    return {"value": value} | {
+        name: judged(reading._replace(flags=reading.flags | unpaid), paths, stratified)
+        for name, reading in readings.items()
+        if name != "value"
+    }
+
+
+def as_estimates(arrays: dict[str, Any], layout: Layout) -> dict[str, Estimate]:
+    sizes = {"paths": layout.paths, "replicates": layout.replicates}
+    return {name: Estimate(*parts, **sizes) for name, parts in arrays.items()}

@@ -1,0 +1,73 @@
+"""Flex caps: of a strip of caplets, only the first ``rights`` that end in the money are paid."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diffmc.core.arrays import running_sum
+from diffmc.core.checked import PLAUSIBLE_RATE, Rule, number
+from diffmc.core.inputs import Numbers, as_array
+from diffmc.core.model import Model, tenor_of
+from diffmc.core.observables import Forward
+from diffmc.core.product import Product, Schedule, schedule_field
+from diffmc.products.caps import as_fixing_range, strip_schedule
+from diffmc.products.payouts import vanilla
+
+
+class FlexCap(Product):
+    """The first ``rights`` paying caplets of those that fix from ``first`` to ``last``."""
+
+    strike: Array = number(plausible=PLAUSIBLE_RATE)
+    first: float = schedule_field()
+    last: float = schedule_field()
+    rights: Array = number(at_least=1)
+
+    continuous_derivatives = -1
+
+    def __init__(self, strike: Numbers, first: float, last: float, rights: Numbers) -> None:
+        self.strike = as_array("strike", strike)
+        self.first, self.last = as_fixing_range(first, last)
+        self.rights = as_array("rights", rights)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield Rule("rights", self.rights, self.rights % 1 == 0, "a whole number")
+
+    def schedule(self, model: Model) -> Schedule:
+        return strip_schedule(tenor_of(model, "FlexCap"), self.first, self.last)
+
+    def cashflows(self, observed: tuple[Array, Array]) -> Array:
+        rates, accruals = observed
+        used = running_sum((rates > self.strike).astype(float))
+        return jnp.where(used <= self.rights, accruals * vanilla("call", rates, self.strike), 0)
+
+    def surrogate(self) -> Product:
+        return LikelyCaplets(self)
+
+
+class LikelyCaplets(Product):
+    """The ordinary cap on the caplets that a flex cap is likely to pay, judged from today's curve.
+
+    This is the rule of Glasserman, Heidelberger and Shahabuddin (1999), for ``J`` rights over
+    caplets 1 to ``N``. If the first is in the money, take 1 to ``J + 1``. If none is, take
+    ``N − J`` to ``N``. Otherwise, with ``L`` the nearest to the money, take ``L − 1`` to
+    ``L + J + 1``.
+    """
+
+    terms: FlexCap
+
+    def schedule(self, model: Model) -> Schedule:
+        (fixings, accruals), payments = self.terms.schedule(model)
+        return Schedule((fixings, accruals, Forward(0.0, fixings.start)), payments)
+
+    def cashflows(self, observed: tuple[Array, Array, Array]) -> Array:
+        (rates, accruals, today), strike, rights = observed, self.terms.strike, self.terms.rights
+        count, nearest = len(rates), abs(today - strike).argmin() + 1
+        cases = [today[0] > strike, (today <= strike).all()]
+        first = jnp.select(cases, [1, count - rights], nearest - 1)
+        last = jnp.select(cases, [rights + 1, count], nearest + rights + 1)
+        caplet = np.arange(1, count + 1)
+        chosen = (caplet >= first) & (caplet <= last)
+        return jnp.where(chosen, accruals * vanilla("call", rates, strike), 0)

@@ -1,0 +1,210 @@
+"""``Auto``: Sobol points, spent on the directions that matter.
+
+A pilot finds where the payoff pays, which suggests a few proposals. For each, the eigenvectors of
+``E[∇h ∇hᵀ]``, with ``h`` the weighted payoff, become the leading coordinates: the active subspace
+of Constantine (2015). The proposal that is best for plain sampling is often not the best for Sobol
+points, so each combination is tried on fresh points, and the least variance wins.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from diffmc.core.arrays import matmul
+from diffmc.core.inputs import check_type
+from diffmc.core.limits import PILOT_CHUNK
+from diffmc.sampling.assess import doubts_of_fit, log_variances
+from diffmc.sampling.bases import Basis
+from diffmc.sampling.composed import Composed, Fitted
+from diffmc.sampling.problem import Problem, Recipe, as_pilot, in_chunks
+from diffmc.sampling.proposals import Mixture, ScaledMixture
+from diffmc.sampling.random import Key, Stream, normal_columns, stream_key
+from diffmc.sampling.rotations import Bridge, Columns, Householder
+from diffmc.sampling.sampler import Block, Space
+from diffmc.sampling.search import Pilot, Search, search, unit
+from diffmc.sampling.sobol import SobolPoints, as_replicates
+
+_RANK = 16
+_PILOT = 2048
+_GRADIENTS = 1024
+_TRIAL_REPLICATES, _TRIAL_SIZE = 16, 256
+
+
+class _Option(NamedTuple):
+    name: str
+    fraction: float = 0.0  # of the shift
+    scale: float = 1.0  # along the leading direction
+    mixed: bool = False
+    rotated: bool = True
+    handicap: float = 1.0  # by how much it must beat the others
+
+
+_OPTIONS = (
+    _Option("bridge order alone", rotated=False, handicap=0.8),
+    _Option("a learned rotation", scale=1.0),
+    _Option("a learned rotation, widened", scale=1.5),
+    _Option("a learned rotation and half the shift, widened", 0.5, 1.3),
+    _Option("a learned rotation and the full shift", 1.0),
+    _Option("a learned rotation and the full shift, widened", 1.0, 1.3),
+    _Option("a learned rotation and a mixture of two shifts", 1.0, mixed=True),
+)
+
+
+class Chosen(Fitted):
+    """What ``Auto`` settled on. ``variance_ratio`` is for a short run; a longer one gains more."""
+
+    option: Array
+
+    @property
+    def choice(self) -> str:
+        return _OPTIONS[int(self.option)].name
+
+    def _description(self) -> str:
+        return f"Sobol points with {self.choice}"
+
+
+def _leading(key: Key, columns: Columns, rank: int) -> Array:
+    """The leading eigenvectors of ``columns columnsᵀ`` (Halko, Martinsson and Tropp, 2011)."""
+    dim = len(columns)
+    columns = columns / jnp.maximum(abs(columns).max(), jnp.finfo(columns.dtype).tiny)
+    basis = jnp.eye(dim)
+    if dim > 2 * rank:
+        basis = normal_columns(key, dim, 2 * rank)
+        for _ in range(2):
+            basis = jnp.linalg.qr(matmul(columns, matmul(columns.T, basis)))[0]
+    reduced = matmul(basis.T, columns)
+    return matmul(basis, jnp.linalg.eigh(matmul(reduced, reduced.T))[1][:, ::-1][:, :rank])
+
+
+def _slopes(problem: Problem, pilot: Pilot, key: Key) -> tuple[Pilot, Columns]:
+    """Part of the pilot, with one value for each path and its gradient.
+
+    Several outputs are added with random signs, which gives the sum of their gradient matrices in
+    one backward pass.
+    """
+    z, log_weight = pilot.z[:, :_GRADIENTS], pilot.log_weight[:_GRADIENTS]
+    outputs = len(jax.eval_shape(problem.values, z))
+    sizes = jnp.exp(log_variances(pilot, 0.0) / 2) * pilot.scales()
+    sizes = jnp.where(sizes > 0, sizes, jnp.inf)[:outputs, None]
+    signs = jnp.sign(normal_columns(key, outputs, z.shape[1])) / sizes
+
+    def slope(z: Columns, signs: Array) -> tuple[Array, Columns]:
+        values, back = jax.vjp(lambda z: (signs * problem.chunk(z)).sum(0), z)
+        return values, back(jnp.ones_like(values))[0]
+
+    values, gradients = jax.tree.map(
+        lambda x: jnp.where(jnp.isfinite(x), x, 0), in_chunks(slope, z, signs)
+    )
+    return Pilot(z, values[None], log_weight), gradients
+
+
+def _candidate(
+    option: _Option, space: Space, found: Search, pilot: Pilot, gradients: Columns, key: Key
+) -> tuple[Householder, ScaledMixture]:
+    mean = matmul(found.weights, found.centres)
+    shift = option.fraction * jnp.where(option.mixed, found.centres, mean)
+    weights = jnp.where(option.mixed, jnp.clip(found.weights, 0.1, 0.9), jnp.array([1.0, 0.0]))
+    log_weight, back = jax.vjp(Mixture(shift, weights).log_weight, pilot.z)
+    slopes = gradients + pilot.values * back(jnp.ones_like(log_weight))[0]
+    exponent = jnp.where(pilot.values[0] != 0, log_weight + pilot.log_weight, -jnp.inf) / 2
+    mass = jnp.exp(exponent - jnp.where(jnp.isfinite(exponent.max()), exponent.max(), 0))
+    columns = slopes * mass
+
+    # A jump has no gradient. Poincaré's inequality bounds a continuous payoff's variance by its
+    # squared gradient, so any excess is due to jumps, and is put along the way to the paying paths.
+    energy, square = (columns**2).sum(), ((pilot.values * mass) ** 2).sum()
+    jumps = jnp.maximum(square / 2 - energy, 1e-6 * energy)
+    towards = jnp.where(option.mixed, found.centres, mean + 0.1 * (found.centres - mean))
+    columns = jnp.concatenate([columns, jnp.sqrt(jumps) * unit(towards).T], axis=1)
+
+    bridge = Bridge()
+    directions = _leading(key, columns, min(_RANK, space.dim))
+    (in_bridge_order,) = jax.linear_transpose(lambda x: bridge(space, x), directions)(directions)
+    rotation = Householder.onto(in_bridge_order)
+    rotation = Householder(rotation.v, rotation.w * option.rotated)
+    return rotation, ScaledMixture(shift, weights, jnp.asarray(option.scale), directions[:, 0])
+
+
+class Auto(Recipe):
+    """Scrambled Sobol points with a learned rotation, and whichever proposal does best with them.
+
+    Args:
+        replicates: As for ``Sobol``.
+        greeks: Choose for the derivatives in the model's parameters as well as for the price.
+        pilot: The paths in each stage of the search; 2,048 by default.
+
+    Print what ``fit`` returns to see the choice and the gain to expect.
+    """
+
+    replicates: int | None = eqx.field(static=True)
+    greeks: bool = eqx.field(static=True)
+    pilot: int | None = eqx.field(static=True)
+
+    def __init__(
+        self, replicates: int | None = None, *, greeks: bool = False, pilot: int | None = None
+    ) -> None:
+        self.replicates = as_replicates(replicates)
+        check_type("greeks", greeks, bool, "True or False")
+        self.greeks = greeks
+        self.pilot = as_pilot(pilot)
+
+    def fit(self, problem: Problem, key: Key) -> Fitted:
+        space, dim = problem.space, problem.space.dim
+        target = problem.with_greeks() if self.greeks else problem
+        size = problem.pilot_size(self.pilot or min(_PILOT, problem.pilot_size(None)))
+        found = search(target, stream_key(key, Stream.PILOT.value), size, Basis(None, dim), count=2)
+        pilot, gradients = _slopes(problem, found.pilot, stream_key(key, Stream.STEPS.value))
+        scales = found.pilot.scales()[:, None]
+
+        def trial(option: _Option) -> tuple[Any, Array]:
+            rotation, proposal = _candidate(option, space, found, pilot, gradients, key)
+            sampler = Composed(SobolPoints(None), (rotation, Bridge()), proposal)
+
+            def block_moments(index: Array) -> Array:
+                replicate, part = jnp.divmod(index, np.uint32(_TRIAL_SIZE // PILOT_CHUNK))
+                members = part * PILOT_CHUNK + jnp.arange(PILOT_CHUNK, dtype=jnp.uint32)
+                block = Block(replicate.reshape(1, 1), members[None], jnp.uint32(_TRIAL_SIZE))
+                z, log_weight = sampler.draw(stream_key(key, Stream.CHECK.value), space, block)
+                values = target.values(z[:, 0]) / scales * jnp.exp(jnp.asarray(log_weight))
+                return jnp.stack([values.mean(1), (values**2).mean(1)])
+
+            blocks = jnp.arange(_TRIAL_REPLICATES * _TRIAL_SIZE // PILOT_CHUNK, dtype=jnp.uint32)
+            moments = lax.map(block_moments, blocks)
+            means, squares = (
+                moments.reshape(_TRIAL_REPLICATES, -1, *moments.shape[1:]).mean(1).swapaxes(0, 1)
+            )
+            # A trial that never reaches some paying region looks better than it is. The search's
+            # pilot shows how much variance it has missed, and Sobol points will not reduce that.
+            seen = squares.mean(0) - means.mean(0) ** 2
+            whole = jnp.exp(log_variances(found.pilot, proposal.log_weight(found.pilot.z)))
+            variance = _TRIAL_SIZE * means.var(0, ddof=1) + jnp.maximum(whole - 4 * seen, 0)
+            return (rotation, proposal), variance
+
+        options = [np.array(column) for column in list(zip(*_OPTIONS, strict=True))[1:]]
+        candidates, variances = lax.map(lambda row: trial(_Option("", *row)), options)
+        plain = jnp.exp(log_variances(found.pilot, 0.0))
+        varies = jnp.ptp(found.pilot.values, axis=1) > 0
+        eps = jnp.finfo(plain.dtype).eps
+        relative = jnp.where(varies, jnp.maximum(variances / plain, eps**2), 1)
+        # Each output's variance is set against its best, so that none is given up for another.
+        regret = (relative / relative.min(0)).mean(1) * options[-1]
+        best = jnp.where(problem.certain, 0, jnp.nan_to_num(regret, nan=jnp.inf).argmin())
+        rotation, proposal = jax.tree.map(lambda x: x[best], candidates)
+        ratio = 1 / jnp.where(varies, relative[best], 0).max()
+        trials = len(_OPTIONS) * _TRIAL_REPLICATES * _TRIAL_SIZE
+        return Chosen(
+            points=SobolPoints(self.replicates),
+            rotations=(rotation, Bridge()),
+            proposal=proposal,
+            variance_ratio=ratio,
+            direction=Bridge()(space, rotation(space, jnp.eye(dim, 1)))[:, 0],
+            counts={"paths": found.paths + trials, "gradients": jnp.uint32(pilot.z.shape[1])},
+            flags=doubts_of_fit(problem, found.pilot.is_usable, ratio),
+            method="Auto",
+            dim=dim,
+            option=best.astype(jnp.uint32),
+        )

@@ -1,0 +1,116 @@
+"""The saddle-point shift of Glasserman, Heidelberger and Shahabuddin (1999).
+
+It maximises ``log |G(z)| − |z|²/2``, the mode of the density that would give zero variance.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from diffmc.core.functions import UserFunction
+from diffmc.core.inputs import as_count, check_type
+from diffmc.core.product import Product
+from diffmc.products.portfolio import Portfolio
+from diffmc.sampling.assess import Stratification, assessed, warm_start
+from diffmc.sampling.bases import Basis, Knots
+from diffmc.sampling.composed import Fitted
+from diffmc.sampling.curvature import best_eigenvector, log_payoff
+from diffmc.sampling.problem import Problem, Recipe
+from diffmc.sampling.proposals import Shift
+from diffmc.sampling.random import Key, Stream, stream_key
+from diffmc.sampling.search import Search, search
+
+_PILOT = 1024
+_MAX_STEPS = 200
+_WALL = 1e10  # the objective where nothing pays, from which the line search backs away
+
+
+def _starts(found: Search, basis: Basis, count: int) -> Array:
+    """The mean of the paying paths, and the paths that matter most, which may be on other modes."""
+    best = lax.top_k(found.pilot.log_importance(1), count - 1)[1]
+    return basis.reduce(jnp.concatenate([found.centres.T, found.pilot.z[:, best]], axis=1)).T
+
+
+class GHS(Recipe):
+    """Importance sampling around the most important path, found by exact gradients.
+
+    Args:
+        knots: Make each factor's drift, and the eigenvector, piecewise linear in time with this
+            many equally spaced knots. By default every step has its own value.
+        stratify: ``"drift"``, or ``"eigenvector"`` for the best eigenvector of the Hessian.
+        strata: How many strata.
+        surrogate: A continuous product on the same dates (for ``expectation``, a function) to fit
+            to, in place of one that jumps. A flex cap has one by default, by the paper's rule.
+        basis: With ``knots``: ``"linear"``, ``"principal"`` or ``"polynomial"`` functions of time.
+        starts: How many paying paths the optimiser starts from. The best result is kept.
+        start: A fitted sampler from a similar problem, to start from.
+    """
+
+    surrogate: Any
+    start: Fitted | None
+    knots: Knots = eqx.field(static=True)
+    stratify: Stratification = eqx.field(static=True)
+    starts: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        knots: int | None = None,
+        stratify: str | None = None,
+        strata: int = 100,
+        surrogate: Any = None,
+        *,
+        basis: str = "linear",
+        starts: int = 6,
+        start: Fitted | None = None,
+    ) -> None:
+        self.knots = Knots.of(knots, basis)
+        self.stratify = Stratification.of(stratify, strata)
+        if not isinstance(surrogate, Product | Portfolio | None):
+            surrogate = UserFunction("surrogate", surrogate)
+        self.surrogate = surrogate
+        self.starts = as_count("starts", starts, 1, 64)
+        check_type("start", start, (Fitted, type(None)), "a sampler returned by fit")
+        self.start = start
+
+    def fit(self, problem: Problem, key: Key) -> Fitted:
+        import optimistix  # slow to import
+
+        smooth, basis = problem.stand_in(self.surrogate), self.knots.basis(problem.space)
+        found = search(
+            smooth,
+            stream_key(key, Stream.PILOT.value),
+            problem.pilot_size(min(max(_PILOT, 8 * basis.size), problem.pilot_size(None))),
+            basis,
+            settle=2,
+            start=warm_start(self.start, problem, 1),
+        )
+        scales = found.pilot.scales()
+
+        def objective(y: Array, _: None) -> tuple[Array, Array]:
+            height = log_payoff(smooth, scales, basis.expand(y[:, None]))[0] - y @ y / 2
+            return (jnp.where(jnp.isfinite(height), -height, _WALL),) * 2
+
+        def climb(start: Array) -> tuple[Array, Array, Array]:
+            tolerance = max(1e-6, 100 * float(jnp.finfo(start.dtype).eps))
+            solver: Any = optimistix.LBFGS(tolerance, tolerance)
+            solution = optimistix.minimise(
+                objective, solver, start, has_aux=True, max_steps=_MAX_STEPS, throw=False
+            )
+            return solution.value, solution.aux, solution.stats["num_steps"]
+
+        points, depths, steps = jax.vmap(climb)(_starts(found, basis, self.starts))
+        depths = jnp.where(jnp.isfinite(points).all(1), depths, _WALL)
+        succeeded = depths.min() < _WALL
+        shift = basis.expand(jnp.where(succeeded & ~problem.certain, points[depths.argmin()], 0))
+
+        counts: dict[str, Any] = {"paths": found.paths, "gradients": steps.sum()}
+        direction = shift if self.stratify.along else None
+        if self.stratify.along == "eigenvector":
+            direction, counts["Hessian-vector products"] = best_eigenvector(
+                smooth, scales, basis, shift, key
+            )
+        strata = self.stratify.strata
+        return assessed("GHS", problem, key, Shift(shift), succeeded, counts, direction, strata)

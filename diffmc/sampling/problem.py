@@ -1,0 +1,79 @@
+"""What a recipe is given to fit a sampler to, and what a recipe is."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from diffmc.core.inputs import as_count
+from diffmc.core.limits import MAX_STORED, PILOT_CHUNK
+from diffmc.sampling.composed import Fitted
+from diffmc.sampling.random import Key
+from diffmc.sampling.rotations import Columns
+from diffmc.sampling.sampler import Space
+
+_DEFAULT_PILOT = 4096
+_MAX_PILOT_NUMBERS = MAX_STORED // 4
+
+
+class Problem(NamedTuple):
+    """An integrand, as a constant under differentiation in its parameters.
+
+    Attributes:
+        space: Its normals.
+        chunk: From a few columns of normals to their values, shaped ``(outputs, paths)``.
+        certain: Whether no value has any randomness.
+        stand_in: ``stand_in(surrogate)`` is the problem of a product or function on the same
+            normals. For None it is that of the product's own continuous surrogate, or this one.
+        with_greeks: The problem whose outputs also hold the values' derivatives in the model.
+        contract: The model and the product, for a recipe that is tied to them by nature.
+    """
+
+    space: Space
+    chunk: Callable[[Columns], Array]
+    certain: Array
+    stand_in: Callable[[Any], "Problem"]
+    with_greeks: Callable[[], "Problem"]
+    contract: tuple[Any, Any] | None
+
+    def values(self, z: Columns) -> Float[Array, "outputs paths"]:
+        """The values on a pilot. A path that fails counts as one that does not pay."""
+        values = in_chunks(self.chunk, z)
+        return jnp.where(jnp.isfinite(values), values, 0)
+
+    def pilot_size(self, pilot: int | None) -> int:
+        most = _MAX_PILOT_NUMBERS // max(self.space.dim, 1)
+        if pilot is not None and pilot > most:
+            raise ValueError(
+                f"pilot must be at most {most:,} in dimension {self.space.dim:,}; got {pilot:,}"
+            )
+        size = pilot or min(_DEFAULT_PILOT, most)
+        unit = PILOT_CHUNK if size > PILOT_CHUNK else 16
+        return -(-size // unit) * unit
+
+
+def in_chunks(fn: Callable[..., Any], *arrays: Array) -> Any:
+    """Apply ``fn`` to a few columns at a time. A pilot is one chunk, or a whole number of them."""
+    paths = arrays[0].shape[-1]
+    if paths <= PILOT_CHUNK:
+        return fn(*arrays)
+    chunks = [jnp.moveaxis(x.reshape(*x.shape[:-1], -1, PILOT_CHUNK), -2, 0) for x in arrays]
+    results = lax.map(lambda chunk: fn(*chunk), chunks)
+    return jax.tree.map(lambda y: jnp.moveaxis(y, 0, -2).reshape(*y.shape[1:-1], paths), results)
+
+
+def as_pilot(pilot: int | None) -> int | None:
+    return None if pilot is None else as_count("pilot", pilot, 16, _MAX_PILOT_NUMBERS)
+
+
+class Recipe(eqx.Module):
+    """A way to fit a sampler, on draws of its own."""
+
+    @abc.abstractmethod
+    def fit(self, problem: Problem, key: Key) -> Fitted:
+        """Pure JAX. The problem has at least one dimension."""

@@ -1,0 +1,143 @@
+"""Scrambled Sobol points, made chunk by chunk.
+
+The direction numbers are those of Joe and Kuo (2008), from SciPy. Each replicate and dimension
+gets its own nested scramble (Owen, 1995), by a hash in which a digit depends only on those before
+it (Laine and Karras, 2011). The words are kept with their bits reversed until the end, since
+carries and products then run the right way.
+"""
+
+import functools
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from diffmc.core.inputs import as_choice, as_count
+from diffmc.sampling.composed import Composed, Preset
+from diffmc.sampling.random import Key, counters, normal_from_bits, threefry
+from diffmc.sampling.rotations import Bridge, Principal, principal_increments
+from diffmc.sampling.sampler import Block, Draws, Layout, Sampler, Space
+
+TABLE_DIM = 21201
+_REPLICATES = 32
+_SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF))
+
+
+def reverse_bits(x: Array | np.ndarray) -> Array:
+    for width, mask in _SWAPS:
+        x = ((x >> width) & np.uint32(mask)) | ((x & np.uint32(mask)) << width)
+    return x  # type: ignore[return-value]
+
+
+@functools.lru_cache(maxsize=8)
+def _direction_numbers(dim: int) -> np.ndarray:
+    from scipy.stats import qmc  # slow to import
+
+    # SciPy's public way to the last of them is to step through two billion points.
+    return np.asarray(reverse_bits(qmc.Sobol(dim, scramble=False, bits=32)._sv.astype(np.uint32)))
+
+
+def digits(members: Array, dim: int) -> Array:
+    """The unscrambled points, bits reversed, for an aligned block of 2^k members."""
+    directions = _direction_numbers(dim)
+    within = np.zeros((dim, 1), np.uint32)
+    for bit in range(members.size.bit_length() - 1):
+        within = np.c_[within, within ^ directions[:, bit, None]]
+    bits = (members.ravel()[0] >> jnp.arange(32, dtype=jnp.uint32)) & 1
+    first = lax.reduce(directions * bits, np.uint32(0), lax.bitwise_xor, (1,))
+    return (first[:, None] ^ within).reshape(dim, *members.shape)
+
+
+def scramble(x: Array, seeds: tuple[Array, ...]) -> Array:
+    """Each step permutes the words and lets a bit see only those below it.
+
+    The last adds a uniform word, so every scrambled point is exactly uniform.
+    """
+    x = (x + seeds[0]) * (seeds[1] | 1)
+    x ^= x * np.uint32(0x9E3779B6)
+    x = (x ^ seeds[2]) * ((seeds[1] >> 15) | 1)
+    x ^= x * np.uint32(0x6A09E66A)
+    x ^= x * np.uint32(0xBB67AE84)
+    return x + seeds[3]
+
+
+def _blur(u: Array, noise: Array, size: Array) -> Array:
+    """Move each coordinate by up to half of ``1/size``, reflecting at the ends.
+
+    Without this, a jump along one axis gives every replicate one of two values, often the same
+    one, and the error bar can be zero while the answer is wrong. A symmetric move keeps each point
+    uniform, and is no coarser than the points' own spacing.
+    """
+    step = noise >> jnp.minimum(32 - lax.clz(size), 31)
+    down = noise & 1 == 1
+    moved = jnp.where(down, u - step, u + step)
+    return jnp.where(jnp.where(down, moved > u, moved < u), ~moved, moved)
+
+
+class SobolPoints(Sampler):
+    """Each replicate is one scrambling of the first 2^k points."""
+
+    replicates: int | None = eqx.field(static=True)
+
+    def layout(self, paths: int) -> Layout:
+        if self.replicates is None:
+            size = 1 << max(paths // _REPLICATES, 1).bit_length() - 1
+            return Layout(max(-(-paths // size), 2), size, nested=True)
+        size = 1 << (-(-paths // self.replicates) - 1).bit_length()
+        return Layout(self.replicates, size, nested=True)
+
+    def draw(self, key: Key, space: Space, block: Block) -> Draws:
+        dim = min(space.dim, TABLE_DIM)
+        if dim == 0:
+            return Draws(jnp.zeros((0, *block.shape)))
+        replicate, axis = counters(block.replicates, dim)
+        seeds = [
+            word for i in range(3) for word in threefry(key, replicate, 4 * axis + np.uint32(i))
+        ]
+        u = reverse_bits(scramble(digits(block.members, dim), tuple(seeds[:4])))
+        noise = (u ^ seeds[4]) * np.uint32(0x85EBCA6B)
+        noise = ((noise ^ (noise >> 15)) + seeds[5]) * np.uint32(0xC2B2AE35)
+        noise ^= noise >> 16
+        u = _blur(u, noise, block.size)
+        # The normal takes a sign and a tail probability, so the upper half is mirrored.
+        z = normal_from_bits(jnp.where(u >> 31 == 1, u ^ np.uint32(0x7FFFFFFF), u), noise << 16)
+        if space.dim > dim:
+            own_key = threefry(key, block.replicates, np.uint32(3))
+            padding = threefry(own_key, *counters(block.members, space.dim - dim))
+            z = jnp.concatenate([z, normal_from_bits(*padding)])
+        return Draws(z)
+
+
+def as_replicates(replicates: int | None) -> int | None:
+    return None if replicates is None else as_count("replicates", replicates, 2, 2**20)
+
+
+class Sobol(Preset):
+    """Scrambled Sobol points. They need no pilot, and the price is smooth in the parameters.
+
+    Args:
+        replicates: How many independent scramblings give the error. Each has 2^k points. By
+            default there are 32 to 64, so that ``paths`` is rounded up by 3% at most. Fewer give a
+            smaller error, and a less reliable estimate of it.
+        order: ``"bridge"`` for Brownian-bridge order, ``"principal"`` for principal components,
+            or ``"steps"`` to take the steps as they come.
+
+    Dimensions beyond 21,201 are pseudo-random.
+    """
+
+    replicates: int | None = eqx.field(static=True)
+    order: str = eqx.field(static=True)
+
+    def __init__(self, replicates: int | None = None, *, order: str = "bridge") -> None:
+        self.replicates = as_replicates(replicates)
+        self.order = as_choice("order", order, ("bridge", "principal", "steps"))
+
+    def layout(self, paths: int) -> Layout:
+        return SobolPoints(self.replicates).layout(paths)
+
+    def ready(self, space: Space) -> Sampler:
+        points = SobolPoints(self.replicates)
+        if self.order == "principal":
+            return Composed(points, (Principal(jnp.asarray(principal_increments(space))),), None)
+        return Composed(points, (Bridge(),) if self.order == "bridge" else (), None)

@@ -1,0 +1,119 @@
+"""Exponential tilting: by a given shift, or in Feng's two phases for a knock-in."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from diffmc.core.checked import checked_array
+from diffmc.core.curve import accumulated
+from diffmc.core.grid import TimeGrid
+from diffmc.core.inputs import Numbers, check_rank
+from diffmc.models.black_scholes import BlackScholes
+from diffmc.products.barrier import Barrier
+from diffmc.sampling.assess import assessed
+from diffmc.sampling.composed import Composed, Fitted, Preset
+from diffmc.sampling.plain import Plain
+from diffmc.sampling.problem import Problem, Recipe
+from diffmc.sampling.proposals import Proposal, Rotate, Shift
+from diffmc.sampling.random import Key
+from diffmc.sampling.rotations import Columns
+from diffmc.sampling.sampler import Layout, Sampler, Space, check_dimension
+
+
+class Tilt(Preset):
+    """Normals tilted by ``exp(shift · z)``, which moves their mean to ``shift``.
+
+    ``shift`` is one number for every normal, or one for each.
+    """
+
+    shift: Array
+
+    def __init__(self, shift: Numbers) -> None:
+        self.shift = checked_array("shift", shift)
+        check_rank("shift", self.shift.shape, (0, 1))
+
+    def layout(self, paths: int) -> Layout:
+        return Plain().layout(paths)
+
+    def ready(self, space: Space) -> Sampler:
+        if self.shift.ndim:
+            check_dimension("shift", len(self.shift), space)
+        return Composed(Plain(), (), Shift(jnp.broadcast_to(self.shift, (space.dim,))))
+
+
+class Turning(Proposal):
+    """One shift until the walk ``Σ loading z`` passes ``level``, and another after."""
+
+    before: Array
+    after: Array
+    loading: Array
+    level: Array  # infinite on the steps that are not watched
+
+    def _walk(self, normals: Columns, shifted: bool) -> tuple[Columns, Array]:
+        def step(
+            state: tuple[Array, ...], inputs: tuple[Array, ...]
+        ) -> tuple[tuple[Array, ...], Array]:
+            (walk, turned, log_weight), (x, before, after, loading, level) = state, inputs
+            shift = jnp.where(turned, after, before)
+            z = x if shifted else x + shift
+            walk += loading * z
+            return (walk, turned | (walk >= level), log_weight + shift * (shift / 2 - z)), z
+
+        zero = jnp.zeros(normals.shape[1])
+        inputs = normals, self.before, self.after, self.loading, self.level
+        (_, _, log_weight), z = lax.scan(step, (zero, zero > 0, zero), inputs)
+        return z, log_weight
+
+    def sample(self, x: Columns, rotate: Rotate) -> Columns:
+        return self._walk(rotate(x), shifted=False)[0]
+
+    def log_weight(self, z: Columns) -> Array:
+        return self._walk(z, shifted=True)[1]
+
+
+class BarrierTilt(Recipe):
+    """Feng's tilt for a discretely watched knock-in ``Barrier`` under ``BlackScholes``.
+
+    The log spot heads for the barrier, turns when it has crossed, and heads for the strike, at
+    the one speed that gets it there by expiry.
+    """
+
+    def fit(self, problem: Problem, key: Key) -> Fitted:
+        model, option = problem.contract or (None, None)
+        if not (
+            isinstance(model, BlackScholes)
+            and isinstance(option, Barrier)
+            and option.knock.endswith("in")
+            and option.monitoring
+        ):
+            raise TypeError(
+                "BarrierTilt needs a knock-in Barrier with monitoring dates, under BlackScholes; "
+                f"got {getattr(option, 'knock', type(option).__name__)} under "
+                f"{type(model).__name__}. LSIS and Auto suit any problem"
+            )
+        space, vol = problem.space, jnp.where(model.vol > 0, model.vol, 1)
+        times, dt = np.append(0.0, space.times), jnp.asarray(space.dt)
+        drift = accumulated(model.rate, times) - accumulated(model.dividend, times)
+        drift -= vol**2 / 2 * jnp.asarray(times)
+
+        towards = 1 if option.knock.startswith("up") else -1
+        paying = 1 if option.kind == "call" else -1
+        barrier = jnp.log(option.barrier / model.spot)
+        strike = jnp.log(jnp.maximum(option.strike / model.spot, 1e-6))
+        first_leg = jnp.maximum(towards * barrier, 0)
+        second_leg = jnp.maximum(paying * (strike - towards * first_leg), 0)
+        speed = (first_leg + second_leg) / times[-1]
+
+        def shift(sign: int, needed: Array) -> Array:
+            size = (sign * speed * dt - jnp.diff(drift)) / (vol * jnp.sqrt(dt))
+            return jnp.where(needed & ~problem.certain, size, 0)
+
+        after = shift(paying, second_leg > 0)
+        watched = np.isin(np.arange(1, len(times)), TimeGrid(times).index(option.monitoring))
+        proposal = Turning(
+            before=jnp.where(first_leg > 0, shift(towards, first_leg > 0), after),
+            after=after,
+            loading=towards * vol * jnp.sqrt(dt),
+            level=jnp.where(watched, towards * (barrier - drift[1:]), jnp.inf),
+        )
+        return assessed("BarrierTilt", problem, key, proposal, True, {})
