@@ -88,7 +88,7 @@ def _snapshot(value: Any, depth: int, names: _Names) -> Hashable:
         return np.shape(value), hash(np.asarray(value).tobytes())
     if isinstance(value, eqx.Module):
         return each(jax.tree.leaves(value))
-    methods = _methods(type(value))
+    methods = _methods(value.__class__)
     if not methods and not isinstance(value, types.SimpleNamespace):
         return each([getattr(value, "__wrapped__", None)])
     written = names.written.union(*(_scan(method.__code__).written for method in methods))

@@ -52,7 +52,7 @@ class Run(eqx.Module):
         self.key, self.sampler, self.chunk_size = key, sampler, chunk_size
         self.batch = None if batch is None else np.uint32(batch)
         self.layout = sampler.layout(paths)
-        if self.layout.paths > 1.05 * MAX_PATHS or self.layout.replicates < 2:
+        if self.layout.paths > 1.065 * MAX_PATHS or self.layout.replicates < 2:
             raise ValueError(
                 f"{type(sampler).__name__} turns paths = {paths:,} into {self.layout.replicates:,} "
                 f"replicates of {self.layout.size:,}; a run needs two or more, and at most "

@@ -112,5 +112,5 @@ def judge_all(readings: dict[str, Reading], paths: Any, stratified: bool) -> dic
 
 
 def as_estimates(arrays: dict[str, Any], layout: Layout) -> dict[str, Estimate]:
-    sizes = {"paths": layout.paths, "replicates": layout.replicates}
+    sizes: dict[str, Any] = {"paths": layout.paths, "replicates": layout.replicates}
     return {name: Estimate(*parts, **sizes) for name, parts in arrays.items()}

@@ -39,7 +39,8 @@ def _pool(parts: Sequence[Estimate], weights: np.ndarray) -> Estimate:
         (shares * stacked("tail_share")).max(-1),
     )
     replicates = 1 + int(np.min(pooled[np.isfinite(pooled)], initial=freedom.sum()))
-    return Estimate(*map(jnp.asarray, arrays), paths=int(paths.sum()), replicates=replicates)
+    fields: list[Any] = [*map(jnp.asarray, arrays), int(paths.sum()), replicates]
+    return Estimate(*fields)
 
 
 def merge(results: Iterable[Any], *, weights: Numbers | None = None) -> Any:

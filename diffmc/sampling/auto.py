@@ -25,33 +25,33 @@ from diffmc.sampling.proposals import Mixture, ScaledMixture
 from diffmc.sampling.random import Key, Stream, normal_columns, stream_key
 from diffmc.sampling.rotations import Bridge, Columns, Householder
 from diffmc.sampling.sampler import Block, Space
-from diffmc.sampling.search import Pilot, Search, search, unit
+from diffmc.sampling.search import Pilot, Search, log_size, search, unit
 from diffmc.sampling.sobol import SobolPoints, as_replicates
 
 _RANK = 16
-_PILOT = 2048
-_GRADIENTS = 1024
+_GRADIENTS = 2048
+# Fewer than Sobol's own: a proposal tames the tail that makes its replicates skewed.
+_LEAST_REPLICATES = 16
 _TRIAL_REPLICATES, _TRIAL_SIZE = 16, 256
+_NO_SHIFT, _PARTIAL, _FULL, _MIXTURE = range(4)
 
 
 class _Option(NamedTuple):
-    name: str
-    fraction: float = 0.0  # of the shift
-    scale: float = 1.0  # along the leading direction
-    mixed: bool = False
-    rotated: bool = True
-    handicap: float = 1.0  # by how much it must beat the others
+    shift: Any
+    scale: Any = 1.0  # along the leading direction; from √¾ up, the fourth moment is finite
+    rotated: Any = True
+    handicap: Any = 1.0  # trials are noisy, so what is cheap or is usually best gets a start
 
 
-_OPTIONS = (
-    _Option("bridge order alone", rotated=False, handicap=0.8),
-    _Option("a learned rotation", scale=1.0),
-    _Option("a learned rotation, widened", scale=1.5),
-    _Option("a learned rotation and half the shift, widened", 0.5, 1.3),
-    _Option("a learned rotation and the full shift", 1.0),
-    _Option("a learned rotation and the full shift, widened", 1.0, 1.3),
-    _Option("a learned rotation and a mixture of two shifts", 1.0, mixed=True),
-)
+_OPTIONS = {
+    "bridge order alone": _Option(_NO_SHIFT, rotated=False, handicap=0.8),
+    "a learned rotation, widened": _Option(_NO_SHIFT, 1.5),
+    "a learned rotation and a partial shift": _Option(_PARTIAL, handicap=0.7),
+    "a learned rotation and a partial shift, narrowed": _Option(_PARTIAL, 0.88, handicap=0.8),
+    "a learned rotation and a partial shift, widened": _Option(_PARTIAL, 1.35, handicap=0.8),
+    "a learned rotation and the full shift": _Option(_FULL, handicap=1.2),
+    "a learned rotation and a mixture of two shifts": _Option(_MIXTURE, handicap=1.5),
+}
 
 
 class Chosen(Fitted):
@@ -61,7 +61,7 @@ class Chosen(Fitted):
 
     @property
     def choice(self) -> str:
-        return _OPTIONS[int(self.option)].name
+        return list(_OPTIONS)[int(self.option)]
 
     def _description(self) -> str:
         return f"Sobol points with {self.choice}"
@@ -102,12 +102,24 @@ def _slopes(problem: Problem, pilot: Pilot, key: Key) -> tuple[Pilot, Columns]:
     return Pilot(z, values[None], log_weight), gradients
 
 
+def _partial_fraction(mean: Array, pilot: Pilot, gradients: Columns) -> Array:
+    """How far towards ``mean`` the gradient's mass lies.
+
+    Sobol points integrate the leading direction almost exactly. What is left comes from the other
+    directions, and is largest where the gradient is, rather than where the payoff is.
+    """
+    mass = jax.nn.softmax(log_size(jnp.linalg.norm(gradients, axis=0)) + pilot.log_weight)
+    fraction = matmul(matmul(mean, pilot.z), mass) / matmul(mean, mean)
+    return jnp.clip(jnp.nan_to_num(fraction, nan=0.9), 0, 1)
+
+
 def _candidate(
     option: _Option, space: Space, found: Search, pilot: Pilot, gradients: Columns, key: Key
 ) -> tuple[Householder, ScaledMixture]:
     mean = matmul(found.weights, found.centres)
-    shift = option.fraction * jnp.where(option.mixed, found.centres, mean)
-    weights = jnp.where(option.mixed, jnp.clip(found.weights, 0.1, 0.9), jnp.array([1.0, 0.0]))
+    mixed, fraction = option.shift == _MIXTURE, _partial_fraction(mean, pilot, gradients)
+    shift = jnp.where(mixed, found.centres, jnp.array([0, fraction, 1, 1])[option.shift] * mean)
+    weights = jnp.where(mixed, jnp.clip(found.weights, 0.1, 0.9), jnp.array([1.0, 0.0]))
     log_weight, back = jax.vjp(Mixture(shift, weights).log_weight, pilot.z)
     slopes = gradients + pilot.values * back(jnp.ones_like(log_weight))[0]
     exponent = jnp.where(pilot.values[0] != 0, log_weight + pilot.log_weight, -jnp.inf) / 2
@@ -118,7 +130,7 @@ def _candidate(
     # squared gradient, so any excess is due to jumps, and is put along the way to the paying paths.
     energy, square = (columns**2).sum(), ((pilot.values * mass) ** 2).sum()
     jumps = jnp.maximum(square / 2 - energy, 1e-6 * energy)
-    towards = jnp.where(option.mixed, found.centres, mean + 0.1 * (found.centres - mean))
+    towards = jnp.where(mixed, found.centres, mean + 0.1 * (found.centres - mean))
     columns = jnp.concatenate([columns, jnp.sqrt(jumps) * unit(towards).T], axis=1)
 
     bridge = Bridge()
@@ -133,9 +145,9 @@ class Auto(Recipe):
     """Scrambled Sobol points with a learned rotation, and whichever proposal does best with them.
 
     Args:
-        replicates: As for ``Sobol``.
+        replicates: As for ``Sobol``, but by default 16 to 32.
         greeks: Choose for the derivatives in the model's parameters as well as for the price.
-        pilot: The paths in each stage of the search; 2,048 by default.
+        pilot: The paths in each stage of the search; 4,096 by default.
 
     Print what ``fit`` returns to see the choice and the gain to expect.
     """
@@ -155,7 +167,7 @@ class Auto(Recipe):
     def fit(self, problem: Problem, key: Key) -> Fitted:
         space, dim = problem.space, problem.space.dim
         target = problem.with_greeks() if self.greeks else problem
-        size = problem.pilot_size(self.pilot or min(_PILOT, problem.pilot_size(None)))
+        size = problem.pilot_size(self.pilot)
         found = search(target, stream_key(key, Stream.PILOT.value), size, Basis(None, dim), count=2)
         pilot, gradients = _slopes(problem, found.pilot, stream_key(key, Stream.STEPS.value))
         scales = found.pilot.scales()[:, None]
@@ -184,20 +196,20 @@ class Auto(Recipe):
             variance = _TRIAL_SIZE * means.var(0, ddof=1) + jnp.maximum(whole - 4 * seen, 0)
             return (rotation, proposal), variance
 
-        options = [np.array(column) for column in list(zip(*_OPTIONS, strict=True))[1:]]
-        candidates, variances = lax.map(lambda row: trial(_Option("", *row)), options)
+        options = _Option(*map(np.array, zip(*_OPTIONS.values(), strict=True)))
+        candidates, variances = lax.map(trial, options)
         plain = jnp.exp(log_variances(found.pilot, 0.0))
         varies = jnp.ptp(found.pilot.values, axis=1) > 0
         eps = jnp.finfo(plain.dtype).eps
         relative = jnp.where(varies, jnp.maximum(variances / plain, eps**2), 1)
         # Each output's variance is set against its best, so that none is given up for another.
-        regret = (relative / relative.min(0)).mean(1) * options[-1]
+        regret = (relative / relative.min(0)).mean(1) * options.handicap
         best = jnp.where(problem.certain, 0, jnp.nan_to_num(regret, nan=jnp.inf).argmin())
         rotation, proposal = jax.tree.map(lambda x: x[best], candidates)
         ratio = 1 / jnp.where(varies, relative[best], 0).max()
         trials = len(_OPTIONS) * _TRIAL_REPLICATES * _TRIAL_SIZE
         return Chosen(
-            points=SobolPoints(self.replicates),
+            points=SobolPoints(self.replicates, _LEAST_REPLICATES),
             rotations=(rotation, Bridge()),
             proposal=proposal,
             variance_ratio=ratio,

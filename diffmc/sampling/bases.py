@@ -34,9 +34,9 @@ class Basis(NamedTuple):
 
 
 class Knots(NamedTuple):
-    """``count`` functions of time for each factor; None for a free value at every step."""
+    """A ``number`` of functions of time for each factor; None for a free value at every step."""
 
-    count: int | None
+    number: int | None
     kind: str = "linear"
 
     @staticmethod
@@ -48,18 +48,18 @@ class Knots(NamedTuple):
 
     def basis(self, space: Space) -> Basis:
         steps = len(space.times)
-        if self.count is None or self.count >= steps:
+        if self.number is None or self.number >= steps:
             return Basis(None, space.dim)
         if self.kind == "principal":
-            functions = principal_increments(space)[:, : self.count]
+            functions = principal_increments(space)[:, : self.number]
         else:
             middles = space.times - space.dt / 2
             time = (middles - middles[0]) / (middles[-1] - middles[0])
             if self.kind == "polynomial":
-                drifts = np.polynomial.legendre.legvander(2 * time - 1, self.count - 1)
+                drifts = np.polynomial.legendre.legvander(2 * time - 1, self.number - 1)
             else:
-                distances = abs(time[:, None] * (self.count - 1) - np.arange(self.count))
+                distances = abs(time[:, None] * (self.number - 1) - np.arange(self.number))
                 drifts = np.maximum(1 - distances, 0)
             # A drift in the Brownian motion shifts a step's normal in proportion to √dt.
             functions = np.linalg.qr(np.sqrt(space.dt)[:, None] * drifts)[0]
-        return Basis(np.kron(functions, np.eye(space.factors)), self.count * space.factors)
+        return Basis(np.kron(functions, np.eye(space.factors)), self.number * space.factors)

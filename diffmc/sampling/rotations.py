@@ -88,7 +88,7 @@ class Householder(Rotation):
     def onto(directions: Float[Array, "dim rank"]) -> "Householder":
         """The directions are made orthogonal in order. Whatever they are, this is a rotation."""
         packed, tau = jnp.linalg.qr(directions, mode="raw")
-        v = (jnp.tril(packed.T, -1) + jnp.eye(*directions.shape)) * (tau != 0)
+        v = (jnp.tril(packed.T, -1) + jnp.eye(len(directions), len(tau))) * (tau != 0)
         inverse = jnp.triu(matmul(v.T, v), 1) + jnp.diag(1 / jnp.where(tau != 0, tau, 1))
         return Householder(v, solve_triangular(inverse, v.T, trans=1).T)
 

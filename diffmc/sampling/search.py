@@ -21,6 +21,7 @@ from diffmc.sampling.problem import Problem
 from diffmc.sampling.proposals import shift_log_weights
 from diffmc.sampling.random import Key, normal_columns, stream_key
 from diffmc.sampling.rotations import Columns
+from diffmc.sampling.sobol import sobol_normals
 
 _MAX_STAGES = 48
 _WIDENING, _WIDEST = 1.5, 12.0
@@ -90,15 +91,16 @@ class Search(NamedTuple):
 def _draw(key: Key, centres: Array, spread: Array, size: int) -> tuple[Columns, Array]:
     """A quarter around the origin, as a defence, and the rest shared among the centres.
 
-    Paths come in pairs, mirrored about their centre's axis. That cancels most of the noise across
-    the axis, which is what a stratification direction is sensitive to.
+    Each share is a set of Sobol points. They come in pairs, mirrored about their centre's axis,
+    which cancels most of the noise across it: a stratification direction is sensitive to that.
     """
     count, dim = centres.shape
     pairs = size // 2
     group = np.where(np.arange(pairs) % 4 == 0, count, np.arange(pairs) // 4 % count)
     means = jnp.concatenate([centres, jnp.zeros((1, dim))])
     axes = unit(centres)[group % count].T
-    x = normal_columns(key, dim, pairs)
+    member = (np.cumsum(group[:, None] == np.arange(count + 1), 0) - 1)[np.arange(pairs), group]
+    x = sobol_normals(key, dim, count + 1, int(member.max()) + 1)[:, group, member]
     x = jnp.concatenate([x, 2 * axes * (axes * x).sum(0) - x], axis=1)
     group = np.tile(group, 2)
     z = means[group].T + spread * x

@@ -20,7 +20,6 @@ from diffmc.sampling.rotations import Bridge, Principal, principal_increments
 from diffmc.sampling.sampler import Block, Draws, Layout, Sampler, Space
 
 TABLE_DIM = 21201
-_REPLICATES = 32
 _SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF))
 
 
@@ -79,10 +78,11 @@ class SobolPoints(Sampler):
     """Each replicate is one scrambling of the first 2^k points."""
 
     replicates: int | None = eqx.field(static=True)
+    least: int = eqx.field(static=True, default=32)  # where `replicates` is None
 
     def layout(self, paths: int) -> Layout:
         if self.replicates is None:
-            size = 1 << max(paths // _REPLICATES, 1).bit_length() - 1
+            size = 1 << max(paths // self.least, 1).bit_length() - 1
             return Layout(max(-(-paths // size), 2), size, nested=True)
         size = 1 << (-(-paths // self.replicates) - 1).bit_length()
         return Layout(self.replicates, size, nested=True)
@@ -107,6 +107,14 @@ class SobolPoints(Sampler):
             padding = threefry(own_key, *counters(block.members, space.dim - dim))
             z = jnp.concatenate([z, normal_from_bits(*padding)])
         return Draws(z)
+
+
+def sobol_normals(key: Key, dim: int, replicates: int, size: int) -> Array:
+    """Whole scramblings of at least ``size`` points, shaped ``(dim, replicates, points)``."""
+    size = 1 << (size - 1).bit_length()
+    rows, columns = (jnp.arange(count, dtype=jnp.uint32) for count in (replicates, size))
+    block = Block(rows[:, None], columns[None], jnp.uint32(size))
+    return SobolPoints(None).draw(key, Space(np.ones(1), dim), block).z
 
 
 def as_replicates(replicates: int | None) -> int | None:

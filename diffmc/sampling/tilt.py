@@ -1,5 +1,7 @@
 """Exponential tilting: by a given shift, or in Feng's two phases for a knock-in."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -50,9 +52,7 @@ class Turning(Proposal):
     level: Array  # infinite on the steps that are not watched
 
     def _walk(self, normals: Columns, shifted: bool) -> tuple[Columns, Array]:
-        def step(
-            state: tuple[Array, ...], inputs: tuple[Array, ...]
-        ) -> tuple[tuple[Array, ...], Array]:
+        def step(state: Any, inputs: Any) -> tuple[Any, Array]:
             (walk, turned, log_weight), (x, before, after, loading, level) = state, inputs
             shift = jnp.where(turned, after, before)
             z = x if shifted else x + shift
