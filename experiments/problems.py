@@ -18,6 +18,11 @@ def libor_benchmark() -> tuple[dm.LiborMarketModel, dm.Portfolio]:
     return model, dm.Portfolio(swaptions, weights=100)
 
 
+def asian_benchmark() -> tuple[dm.BlackScholes, dm.Asian]:
+    """Fixings five days apart in a 360-day year, so that QuantLib's dates are the same."""
+    return dm.BlackScholes(100, 0.2, 0.05), dm.Asian(100, np.arange(1, 65) / 72)
+
+
 CAPRIOTTI_STEP = 1 / 12
 
 

@@ -1,14 +1,12 @@
-"""Time diffmc against scalar C and QuantLib: one core, float64, plain sampling."""
+"""Time diffmc against scalar C and QuantLib: one core, float64."""
 
 import argparse
 from functools import partial
 
-import numpy as np
-
 import diffmc as dm
 from diffmc.core.tables import format_table
 from experiments import peers
-from experiments.problems import libor_benchmark
+from experiments.problems import asian_benchmark, libor_benchmark
 from experiments.timing import best_of, machine, pin_to_one_core, seconds
 
 
@@ -17,12 +15,15 @@ def per_path(job, paths):
 
 
 def compare(name, peer_name, peer, problem, paths, rounds, **settings):
-    """The table's rows for one problem: the peer's price, then our price and our Greeks."""
+    """The table's rows for one problem: the peer's price, then ours."""
+    jobs = {
+        "price": partial(dm.price, sampler=dm.Plain()),
+        "greeks": partial(dm.greeks, sampler=dm.Plain()),
+        "price, Sobol": partial(dm.price, sampler=dm.Sobol()),
+    }
     sides = {
-        task.__name__: per_path(
-            partial(task, *problem, key=0, sampler=dm.Plain(), **settings), paths
-        )
-        for task in (dm.price, dm.greeks)
+        task: per_path(partial(job, *problem, key=0, **settings), paths)
+        for task, job in jobs.items()
     }
     first = {task: measure() for task, measure in sides.items()}
     warm = best_of(rounds, {"peer": peer} | sides)
@@ -42,12 +43,14 @@ def main() -> None:
     pin_to_one_core()
     dm.setup()
 
-    asian = dm.BlackScholes(100, 0.2, 0.05), dm.Asian(100, np.arange(1, 65) / 72)
+    asian, (libor, swaptions), c = asian_benchmark(), libor_benchmark(), peers.scalar_c()
+    hjm = dm.HJM(libor.forwards, libor.vols, libor.accrual)
     heston = dm.Heston(100, 0.04, 1.5, 0.04, 0.5, -0.7, 0.03), dm.European(100, 1)
     asian_peer = per_path(partial(peers.quantlib_asian, *asian), 2**15)
     heston_peer = per_path(partial(peers.quantlib_heston, *heston, steps=64), 2**15)
     rows = [
-        *compare("LIBOR", "scalar C", peers.scalar_c(), libor_benchmark(), 2**15, rounds),
+        *compare("LIBOR", "scalar C", c, (libor, swaptions), 2**15, rounds),
+        *compare("HJM of the same size", "LIBOR C", c, (hjm, swaptions), 2**15, rounds),
         *compare("Asian, 64 dates", "QuantLib", asian_peer, asian, 2**19, rounds),
         *compare(
             "Heston, 64 steps", "QuantLib", heston_peer, heston, 2**17, rounds, max_step=1 / 64

@@ -37,6 +37,15 @@ def libor(rates=8, **changes):
     return dm.LiborMarketModel(**values | changes)
 
 
+def hjm(**changes):
+    values = {"forwards": np.linspace(0.04, 0.05, 8), "vols": curve_vols(), "accrual": 0.5}
+    return dm.HJM(**values | changes)
+
+
+def decaying_vol(level, decay, time, fixing, forward):
+    return level * jax.numpy.exp(-decay * (fixing - time))
+
+
 def assert_agrees(estimate, expected, *, cap, reference_error=0.0, bias=0.0, errors=4.0):
     """The miss is within so many standard errors, and the standard error is at most ``cap``."""
     value, stderr = estimate if isinstance(estimate, tuple) else (estimate.value, estimate.stderr)

@@ -50,6 +50,15 @@ class UserFunction(eqx.Module):
         pairs = zip(self.floats, self.rest, strict=True)
         return self.structure.unflatten([other.value if x is None else x for x, other in pairs])
 
+    def __getattr__(self, name: str) -> Any:
+        """The callable's own attributes, so that Greeks in its numbers can be read by name."""
+        if name.startswith("_") or name in ("floats", "rest", "structure"):
+            raise AttributeError(name)
+        return getattr(self.unwrap(), name)
+
+    def __repr__(self) -> str:
+        return repr(self.unwrap())
+
     def real_result(self, name: str, *args: Any) -> jax.Array:
         """Call the function, which must return real numbers or booleans."""
         try:

@@ -3,13 +3,11 @@
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
 
 from diffmc.core.checked import enforce_rules
-from diffmc.core.doubts import EXPLANATIONS, Doubt, warn
+from diffmc.core.doubts import Doubt, warn
 from diffmc.core.estimate import Estimate
 from diffmc.core.inputs import concrete
 from diffmc.engine.controls import Controlled, as_controls
@@ -83,32 +81,3 @@ def announce(inputs: Any, estimate: Estimate) -> None:
     for doubt, message in messages.items():
         if doubt not in _INPUT_DOUBTS:
             warn(message)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _watched(order: int, message: str, value: Array) -> Array:
-    """The value itself. It warns when JAX takes its derivative of the given order."""
-    return value
-
-
-@_watched.defjvp
-def _watched_jvp(order: int, message: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    if order == 1:
-        warn(message)
-        return primals[0], tangents[0]
-    return _watched(order - 1, message, primals[0]), tangents[0]
-
-
-def guarded(integrand: Integrand, estimate: Estimate) -> Estimate:
-    """The estimate, set to warn if it is differentiated further than its payoff allows."""
-    if not isinstance(estimate.value, jax.core.Tracer):
-        return estimate
-    smooth = integrand._continuous_derivatives()
-    if smooth is None:
-        return estimate
-    kink = (
-        "the payoff has a kink, and pathwise second derivatives miss it; take differences of "
-        "first derivatives"
-    )
-    message = kink if smooth == 0 else EXPLANATIONS[Doubt.MISSED_JUMP]
-    return eqx.tree_at(lambda e: e.value, estimate, _watched(smooth + 2, message, estimate.value))

@@ -8,18 +8,19 @@ from jax import Array
 from diffmc.core.estimate import Estimate
 from diffmc.core.model import Model
 from diffmc.engine.book import Priceable
-from diffmc.engine.estimate import Settings, announce, estimates, guarded
+from diffmc.engine.estimate import Settings, announce, estimates
 from diffmc.engine.grow import Goal
 from diffmc.engine.integrand import Discounted, Integrand, as_integrand
 from diffmc.engine.jobs import Mean
+from diffmc.engine.smoothness import watched
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.sampler import Sampler
 
 
 def _mean(integrand: Integrand, settings: Settings) -> Estimate:
-    estimate = estimates(Mean(), integrand, settings)["value"]
+    estimate = estimates(Mean(), watched(integrand), settings)["value"]
     announce(integrand, estimate)
-    return guarded(integrand, estimate)
+    return estimate
 
 
 def price(

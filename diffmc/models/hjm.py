@@ -89,7 +89,7 @@ class HJM(Model):
     def __init__(self, forwards: Numbers, vols: Any, accrual: Numbers) -> None:
         self.forwards = as_array("forwards", forwards)
         self.vols = UserFunction("vols", vols) if callable(vols) else as_array("vols", vols)
-        rates.check_curve_shapes(self.forwards.shape, getattr(self.vols, "shape", None))
+        rates.check_curve_shapes(self.forwards.shape, None if callable(vols) else np.shape(vols))
         self.accrual = rates.as_accrual(accrual, len(self.forwards))
 
     @property

@@ -13,6 +13,7 @@ from diffmc.engine.grow import Goal
 from diffmc.engine.integrand import Discounted
 from diffmc.engine.jobs import METHODS, Pathwise
 from diffmc.engine.pathwise import differentiated
+from diffmc.engine.smoothness import watched
 from diffmc.risk.result import Greeks
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.sampler import Sampler
@@ -55,9 +56,8 @@ def greeks(
     subject = differentiated(integrand, terms)
     sizes = [np.size(leaf) for leaf in jax.tree.leaves(subject)]
     fields = np.repeat(np.arange(len(sizes)), sizes)
-    found = estimates(
-        job, integrand, Settings(key, paths, sampler, controls, chunk_size, goal), fields
-    )
+    settings = Settings(key, paths, sampler, controls, chunk_size, goal)
+    found = estimates(job, watched(integrand, taken=1), settings, fields)
     result = Greeks.shaped_like(subject, found["value"], found["risk"])
     announce(integrand, result._summary())
     return result

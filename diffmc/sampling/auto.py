@@ -29,7 +29,7 @@ from diffmc.sampling.search import Pilot, Search, log_size, search, unit
 from diffmc.sampling.sobol import SobolPoints, as_replicates
 
 _RANK = 16
-_GRADIENTS = 2048
+_GRADIENTS = 1024
 # Fewer than Sobol's own: a proposal tames the tail that makes its replicates skewed.
 _LEAST_REPLICATES = 16
 _TRIAL_REPLICATES, _TRIAL_SIZE = 16, 256
@@ -46,8 +46,7 @@ class _Option(NamedTuple):
 _OPTIONS = {
     "bridge order alone": _Option(_NO_SHIFT, rotated=False, handicap=0.8),
     "a learned rotation, widened": _Option(_NO_SHIFT, 1.5),
-    "a learned rotation and a partial shift": _Option(_PARTIAL, handicap=0.7),
-    "a learned rotation and a partial shift, narrowed": _Option(_PARTIAL, 0.88, handicap=0.8),
+    "a learned rotation and a partial shift": _Option(_PARTIAL, 0.94, handicap=0.65),
     "a learned rotation and a partial shift, widened": _Option(_PARTIAL, 1.35, handicap=0.8),
     "a learned rotation and the full shift": _Option(_FULL, handicap=1.2),
     "a learned rotation and a mixture of two shifts": _Option(_MIXTURE, handicap=1.5),
@@ -168,7 +167,8 @@ class Auto(Recipe):
         space, dim = problem.space, problem.space.dim
         target = problem.with_greeks() if self.greeks else problem
         size = problem.pilot_size(self.pilot)
-        found = search(target, stream_key(key, Stream.PILOT.value), size, Basis(None, dim), count=2)
+        pilot_key, whole_space = stream_key(key, Stream.PILOT.value), Basis(None, dim)
+        found = search(target, pilot_key, size, whole_space, count=2, settle=2)
         pilot, gradients = _slopes(problem, found.pilot, stream_key(key, Stream.STEPS.value))
         scales = found.pilot.scales()[:, None]
 

@@ -22,11 +22,38 @@ class Rotation(eqx.Module):
     def __call__(self, space: Space, x: Columns) -> Columns: ...
 
 
-class Bridge(Rotation):
-    """Brownian-bridge order: each factor's end point, then its midpoints, level by level.
+def _bisections(times: np.ndarray, edges: np.ndarray, levels: int) -> tuple[np.ndarray, ...]:
+    """Halve each interval of steps, again and again.
 
     An interval's normalised increment ``a`` and a new normal ``x`` give those of its two parts,
     ``c a + s x`` and ``s a − c x``, where ``c²`` is the first part's share of the time.
+
+    Returns the parts' edges; for each interval, the matrix from its increment and its new normals
+    to its parts' increments; and the places of those inputs in bridge order.
+    """
+    count, size = len(edges) - 1, 2**levels
+    matrices, used = np.tile(np.eye(1, size), (count, 1, 1)), count
+    places = [np.arange(count)[:, None]]
+    for width in (2**level for level in range(levels)):
+        start, end = edges[:-1], edges[1:]
+        middle = (start + end + 1) // 2
+        splits = middle < end  # at the last level some second parts may be empty
+        share = (times[middle] - times[start]) / (times[end] - times[start])
+        c, s = (np.sqrt(x).reshape(count, width, 1) for x in (share, 1 - share))
+        new = np.eye(width, size, width)
+        matrices = np.stack([c * matrices + s * new, s * matrices - c * new], 2).reshape(
+            count, -1, size
+        )
+        places.append(np.where(splits, used + np.cumsum(splits) - 1, 0).reshape(count, width))
+        edges, used = np.append(np.c_[start, middle], edges[-1]), used + splits.sum()
+    return edges, matrices, np.concatenate(places, 1)
+
+
+class Bridge(Rotation):
+    """Brownian-bridge order: each factor's end point, then its midpoints, level by level.
+
+    The levels are applied as two rounds of small matrices, about √steps on a side. That is several
+    times faster than one level at a time, which XLA recomputes for every step.
     """
 
     def __call__(self, space: Space, x: Columns) -> Columns:
@@ -34,22 +61,12 @@ class Bridge(Rotation):
         if steps <= 1:
             return x
         times, rows = np.append(0.0, space.times), x.reshape(steps, -1)
-        edges, increments, used = np.array([0, steps]), rows[:1], 1
-        while used < steps:
-            start, end = edges[:-1], edges[1:]
-            middle = (start + end + 1) // 2
-            splits = middle < end  # only the last level has intervals of one step
-            share = (times[middle] - times[start]) / (times[end] - times[start])
-            c, s = np.sqrt(share), np.sqrt(1 - share)
-            new = take_rows(rows, used + np.maximum(np.cumsum(splits) - 1, 0))
-            old_weights, new_weights = (
-                jnp.asarray(w[..., None]) for w in (np.c_[c, s], np.c_[s, -c])
-            )
-            parts = old_weights * increments[:, None] + new_weights * new[:, None]
-            kept = np.flatnonzero(np.c_[np.ones_like(splits), splits])
-            increments = take_rows(parts.reshape(2 * len(start), -1), kept)
-            edges, used = np.union1d(edges, middle), len(kept)
-        return increments.reshape(x.shape)
+        levels = (steps - 1).bit_length()
+        edges, (coarse,), _ = _bisections(times, np.array([0, steps]), levels // 2)
+        edges, fine, places = _bisections(times, edges, levels - levels // 2)
+        rows = rows.at[: len(coarse)].set(matmul(jnp.asarray(coarse), rows[: len(coarse)]))
+        parts = matmul(jnp.asarray(fine), rows[places]).reshape(places.size, -1)
+        return take_rows(parts, np.flatnonzero(np.diff(edges))).reshape(x.shape)
 
 
 def principal_increments(space: Space) -> np.ndarray:
@@ -81,7 +98,7 @@ class Householder(Rotation):
     The reflections are kept in the compact form ``I − W Vᵀ`` of Schreiber and Van Loan (1989).
     """
 
-    v: Float[Array, "dim rank"]
+    v: Float[Array, "rank dim"]  # transposed once, here: a product with v.T is five times slower
     w: Float[Array, "dim rank"]
 
     @staticmethod
@@ -90,7 +107,7 @@ class Householder(Rotation):
         packed, tau = jnp.linalg.qr(directions, mode="raw")
         v = (jnp.tril(packed.T, -1) + jnp.eye(len(directions), len(tau))) * (tau != 0)
         inverse = jnp.triu(matmul(v.T, v), 1) + jnp.diag(1 / jnp.where(tau != 0, tau, 1))
-        return Householder(v, solve_triangular(inverse, v.T, trans=1).T)
+        return Householder(v.T, solve_triangular(inverse, v.T, trans=1).T)
 
     def __call__(self, space: Space, x: Columns) -> Columns:
-        return x - matmul(self.w, matmul(self.v.T, x))
+        return x - matmul(self.w, matmul(self.v, x))

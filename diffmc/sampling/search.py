@@ -114,11 +114,13 @@ def _separate(key: Key, y: Columns, weights: Array, count: int) -> Float[Array, 
     """Weighted k-means, on the directions in which the paying paths spread most."""
     centred = y - matmul(y, weights)[:, None]
 
-    def sharpen(axes: Array, _: None) -> tuple[Array, None]:
-        return jnp.linalg.qr(matmul(centred * weights, matmul(centred.T, axes)))[0], None
+    weighted = (centred * weights).T
 
-    start = normal_columns(key, len(y), min(count - 1, len(y)))
-    points = matmul(lax.scan(sharpen, start, length=20)[0].T, centred)
+    def sharpen(axes: Array, _: None) -> tuple[Array, None]:
+        return jnp.linalg.qr(matmul(matmul(axes, centred), weighted).T)[0].T, None
+
+    start = normal_columns(key, len(y), min(count - 1, len(y))).T
+    points = matmul(lax.scan(sharpen, start, length=12)[0], centred)
 
     def distances(seeds: Array) -> Array:
         return ((points[None] - seeds[..., None]) ** 2).sum(1)
@@ -163,7 +165,8 @@ def search(
 
         tempered = jnp.where(pays, jnp.array(_TEMPERS)[:, None] * importance, -jnp.inf)
         effective = effective_count(tempered)
-        temper = (effective >= jnp.minimum(paying / 3, size / 8)).argmax()
+        untempered = effective[0] >= size / 32
+        temper = jnp.where(untempered, 0, (effective >= jnp.minimum(paying / 3, size / 8)).argmax())
         weights = jax.nn.softmax(tempered[temper])
         y = basis.reduce(z)
         mass = weights[None]
@@ -180,7 +183,7 @@ def search(
 
         moves = paying >= state.enough
         exhausted = state.spread * _WIDENING > _WIDEST
-        easy = moves & (state.spread == 1) & (temper == 0) & (effective[0] >= size / 32)
+        easy = moves & (state.spread == 1) & untempered
         return Search(
             pilot,
             jnp.where(moves, centres, state.centres),

@@ -2,6 +2,7 @@
 
 import pickle
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,9 @@ from tests.helpers import (
     assert_agrees,
     assert_trees_close,
     black_scholes,
+    decaying_vol,
     heston,
+    hjm,
     libor,
     sample_mean,
 )
@@ -27,6 +30,8 @@ ASSET_MODELS = {
 RATE_MODELS = {
     "libor": (libor(), {"max_step": 0.25}),
     "shifted_libor": (libor(forwards=np.linspace(-0.01, 0.02, 8), shift=0.03), {}),
+    "hjm": (hjm(), {"max_step": 0.25}),
+    "hjm_function": (hjm(vols=jax.tree_util.Partial(decaying_vol, 0.01, 0.3)), {}),
 }
 MODELS = ASSET_MODELS | RATE_MODELS
 
@@ -92,7 +97,7 @@ def test_first_and_second_derivatives_of_a_path_equal_differences(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_survives_pickle(name):
     model = MODELS[name][0]
-    assert repr(pickle.loads(pickle.dumps(model))) == repr(model)
+    assert eqx.tree_equal(pickle.loads(pickle.dumps(model)), model)
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def test_published_prices():
         case = list(case)
         model = dm.Heston(*(case[0][name] for name in FIELDS))
         options = [dm.European(row["strike"], row["maturity"], row["kind"]) for row in case]
-        estimate = dm.price(model, options, key=0, paths=2**18)
+        estimate = dm.price(model, options, key=0, paths=2**17, sampler=dm.Antithetic())
         assert_agrees(estimate, [row["check"] for row in case], cap=0.15)
 
 
@@ -79,12 +79,23 @@ def test_ten_years_with_feller_badly_broken():
     assert_agrees(sample_mean(variances), 0.04, cap=1e-3)
 
 
-@pytest.mark.parametrize("change", [{}, {"kappa": 0}, {"rho": -1}, {"vol_of_vol": 1e-12}])
+@pytest.mark.parametrize("change", [{}, {"kappa": 0}, {"vol_of_vol": 1e-12}])
 def test_no_vol_of_vol_is_black_scholes(change):
     risk = dm.greeks(heston(**{"vol_of_vol": 0} | change), dm.European(100, 1), key=0)
     expected = dm.analytic.black_scholes(spot=100, strike=100, expiry=1, vol=0.2, rate=0.03)
     assert_agrees(risk.price, expected, cap=0.06)
     assert np.isfinite(jax.tree.leaves(risk.value)).all()
+
+
+@pytest.mark.parametrize("change", [{"rho": -1}, {"v0": 0}])
+def test_on_a_bound_the_price_is_right_and_the_greeks_warn(change):
+    with pytest.warns(dm.DiffmcWarning) as caught:
+        risk = dm.greeks(heston(**change), dm.European(100, 1), key=0)
+    assert any("on a bound" in str(warning.message) for warning in caught)
+    near = heston(**{name: value + 1e-6 for name, value in change.items()})
+    assert_agrees(
+        risk.price, quantlib_heston_fourier(near, dm.European(100, 1)), cap=0.02, bias=0.005
+    )
 
 
 def test_a_step_without_a_martingale_correction_is_reported():

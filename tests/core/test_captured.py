@@ -47,13 +47,44 @@ def test_changed_closures_containers_and_attributes():
     assert mean(f) == 8
 
 
+def test_class_attributes_and_containers_beside_an_innocent_append():
+    class Terms:
+        level = 1
+
+    terms = {"a": 1}
+
+    def f(z):
+        return jax.numpy.append(z, terms["a"])[-1] + Terms.level
+
+    assert mean(f) == 2
+    terms["a"] = 2
+    assert mean(f) == 3
+    Terms.level = 2
+    assert mean(f) == 4
+
+
+def test_a_global_read_by_a_users_product(monkeypatch):
+    class Cash(dm.extend.Product):
+        def schedule(self, model):
+            return dm.extend.Schedule((), 0.0)
+
+        def cashflows(self, observed):
+            return LEVEL
+
+    model = dm.BlackScholes(100, 0.2, 0.05)
+    assert dm.price(model, Cash(), key=0, paths=2).value == 1
+    monkeypatch.setitem(globals(), "LEVEL", 2.0)
+    assert dm.price(model, Cash(), key=0, paths=2).value == 2
+
+
 def test_a_function_that_logs_its_calls_compiles_once():
-    log, count = [], 0
+    log, count, calls = [], 0, [0]
 
     def f(z):
         nonlocal count
         count += 1
         log.append(count)
+        calls[0] += 1
         return z[0]
 
     mean(f)
