@@ -28,6 +28,7 @@ class Gain(NamedTuple):
 
     table: str
     row: dict
+    price: float  # Auto's, over all the keys
     printed: float  # the paper's best
     auto: float  # from the spread over keys
     reported: float  # from Auto's own error bars
@@ -55,12 +56,13 @@ def measure(table: str, rows: list[tuple[dict, dict]], keys: int) -> list[Gain]:
         sobol = [price(key=key, sampler=dm.Sobol()) for key in range(2)]
         spread = np.var([float(estimate) for estimate in auto], ddof=1) * PATHS
         variances = spread, *(np.mean([variance(e) for e in runs]) for runs in (auto, sobol))
-        gains.append(Gain(table, row, max(figures.values()), *(crude / v for v in variances)))
+        mean = problem.notional * float(dm.merge(auto))
+        gains.append(Gain(table, row, mean, max(figures.values()), *(crude / v for v in variances)))
     return gains
 
 
 def summary(name: str, gains: list[Gain]) -> list[str]:
-    best, auto, reported, sobol = np.array([gain[2:] for gain in gains]).T
+    best, auto, reported, sobol = np.array([gain[3:] for gain in gains]).T
     figures = [np.median(x) for x in (best, sobol, auto, auto / best)]
     figures += [np.min(x) for x in (auto / best, reported / best, auto / sobol)]
     return [name, str(len(gains)), *map(three_digits, figures)]
@@ -76,8 +78,10 @@ def main() -> None:
     jobs = [(measure, table, group, options.keys) for table in tables for group in groups(table)]
     gains = [gain for group in run_all(jobs, "gains") for gain in group]
 
-    header = ["Table", "Row", "Best printed", "Auto", "Auto by its errors", "Sobol"]
-    rows = [[title(g.table), str(g.row), *map(three_digits, g[2:])] for g in gains]
+    header = ["Table", "Row", "Price", "Best printed", "Auto", "Auto by its errors", "Sobol"]
+    rows = [
+        [title(g.table), str(g.row), f"{g.price:.8g}", *map(three_digits, g[3:])] for g in gains
+    ]
     options.out.parent.mkdir(parents=True, exist_ok=True)
     options.out.write_text(markdown(header, rows) + "\n", encoding="utf-8")
 

@@ -166,4 +166,4 @@ def test_containers_and_ints_are_accepted_and_copied():
     assert eqx.tree_equal(model.forwards, libor(forwards=pd.Series(model.forwards)).forwards)
     assert model.forwards[0] == 0.04
     assert dm.Asian(np.int32(100), range(1, 3)).fixings == (1.0, 2.0)
-    assert price(paths=1e3).paths == 1000
+    assert price(paths=1e3, sampler=dm.Plain()).paths == 1000

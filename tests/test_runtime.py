@@ -65,7 +65,7 @@ def test_float32_is_stable_and_warns_when_rounding_rivals_the_error():
         from tests.helpers import assert_agrees, black_scholes, heston, libor
         warnings.simplefilter("error", dm.DiffmcWarning)
         call = dm.European(100, 1)
-        risk = dm.greeks(black_scholes(), call, key=0, paths=2**22)
+        risk = dm.greeks(black_scholes(), call, key=0, paths=2**22, sampler=dm.Plain())
         assert risk.price.value.dtype == "float32"
         assert_agrees(risk.price, 10.450584, cap=0.008)
         assert_agrees((risk.value.spot, risk.stderr.spot), 0.636831, cap=3e-4)
@@ -73,11 +73,17 @@ def test_float32_is_stable_and_warns_when_rounding_rivals_the_error():
             assert not dm.greeks(model, product, key=0).doubtful
 
         with pytest.warns(dm.DiffmcWarning, match="float32"):
-            far = dm.expectation(lambda z: 1e4 + z[0], 1, key=0, paths=2**24, chunk_size=256)
+            far = dm.expectation(
+                lambda z: 1e4 + z[0], 1, key=0, paths=2**24, chunk_size=256, sampler=dm.Plain()
+            )
         assert abs(far.stderr * 2**12 - 1) < 0.01 and abs(far.value - 1e4) < 2e-3
         assert far.flags == dm.Doubt.ROUNDING
 
         with pytest.warns(dm.DiffmcWarning, match="float32"):  # a small difference of large numbers
             dm.price(black_scholes(vol=1e-5, rate=0), call, key=0)
         assert dm.price(black_scholes(vol=0), call, key=0).stderr == 0
+
+        rare = dm.Digital(100 * 2.718281828**1.23, 1)
+        for sampler in dm.LSIS(), dm.Auto():
+            assert_agrees(dm.price(black_scholes(), rare, key=0, sampler=sampler), 9.3847e-10, cap=1e-11)
         """)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diffmc import analytic
+from diffmc.analytic import lognormal
 from diffmc.core.arrays import matmul
 from diffmc.core.checked import checked_array
 from diffmc.core.functions import UserFunction
@@ -122,12 +122,12 @@ def _closed_form(product: Any, twin: Any) -> Array | None:
     if isinstance(product, European | Digital):
         terms: Any = {"strike": product.strike, "expiry": product.expiry, "kind": product.kind}
         if isinstance(product, Digital):
-            return analytic.digital(**market, **terms, pays=product.pays)
-        return analytic.black_scholes(**market, **terms)
+            return lognormal.digital(**market, **terms, pays=product.pays)
+        return lognormal.black_scholes(**market, **terms)
     if isinstance(product, Asian) and product.average == "geometric" and product.fixings:
         names = ("strike", "fixings", "kind", "past", "payment")
         terms = {name: getattr(product, name) for name in names}
-        return None if product.strike is None else analytic.geometric_asian(**market, **terms)
+        return None if product.strike is None else lognormal.geometric_asian(**market, **terms)
     return None
 
 

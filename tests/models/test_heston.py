@@ -51,7 +51,7 @@ def test_published_prices():
         case = list(case)
         model = dm.Heston(*(case[0][name] for name in FIELDS))
         options = [dm.European(row["strike"], row["maturity"], row["kind"]) for row in case]
-        estimate = dm.price(model, options, key=0, paths=2**17, sampler=dm.Antithetic())
+        estimate = dm.price(model, options, key=0, paths=2**17)
         assert_agrees(estimate, [row["check"] for row in case], cap=0.15)
 
 

@@ -84,7 +84,8 @@ def test_capriottis_prices(table):
 def test_shifted_caplets_match_black():
     model = libor(forwards=np.full(8, -0.005), vols=np.full(7, 0.25), shift=0.02)
     fixings = np.array([0.5, 2, 3.5])
-    estimate = dm.price(model, [dm.Caplet(0, t) for t in fixings], key=0, paths=2**19)
+    caplets = [dm.Caplet(0, t) for t in fixings]
+    estimate = dm.price(model, caplets, key=0, paths=2**19, sampler=dm.Plain())
     discount = 0.5 * (1 - 0.0025) ** -(2 * fixings + 1)
     expected = dm.analytic.black(
         forward=0.015, strike=0.02, expiry=fixings, vol=0.25, discount=discount

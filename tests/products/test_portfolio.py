@@ -28,7 +28,7 @@ def test_offsetting_legs_share_paths():
 def test_like_products_do_not_lengthen_the_loop():
     def exponentials(count):
         swaptions = [dm.Swaption(0.04 + i / 1e4, 1 + i % 2, 1 + i % 3 / 2) for i in range(count)]
-        program = jax.make_jaxpr(lambda m: dm.price(m, swaptions, key=0).value)(libor())
+        program = jax.make_jaxpr(lambda m: dm.price(m, swaptions, key=0, paths=64).value)(libor())
         return str(program).count(" = max "), str(program).count(" = exp ")
 
     assert exponentials(6) == exponentials(60)
