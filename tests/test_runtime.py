@@ -85,5 +85,6 @@ def test_float32_is_stable_and_warns_when_rounding_rivals_the_error():
 
         rare = dm.Digital(100 * 2.718281828**1.23, 1)
         for sampler in dm.LSIS(), dm.Auto():
-            assert_agrees(dm.price(black_scholes(), rare, key=0, sampler=sampler), 9.3847e-10, cap=1e-11)
+            estimate = dm.price(black_scholes(), rare, key=0, sampler=sampler)
+            assert_agrees(estimate, 9.3847e-10, cap=1e-11)
         """)

@@ -38,6 +38,7 @@ class Estimate(eqx.Module):
     nonfinite: Array
     ess: Array
     tail_share: Array
+    _source: Array  # a hash of the key, by which `merge` knows runs that are not independent
     paths: int = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
 

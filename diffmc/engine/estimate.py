@@ -44,7 +44,7 @@ def _batch(integrand: Integrand, run: Run, *, job: Mean) -> dict[str, Reading]:
 @parallel
 def _whole(integrand: Integrand, run: Run, *, job: Mean) -> dict[str, Estimate]:
     layout = run.layout
-    arrays = judge_all(job.read(integrand, run), float(layout.paths), layout.size > 2)
+    arrays = judge_all(job.read(integrand, run), run.key, float(layout.paths), layout.size > 2)
     return as_estimates(arrays, layout)
 
 
@@ -67,7 +67,7 @@ def estimates(
     run = functools.partial(Run, integrand, key, paths, sampler, chunk_size)
     if goal is None:
         return _whole(integrand, run(), job=job)
-    return grow(lambda i: _batch(integrand, run(i), job=job), run().layout, goal, fields)
+    return grow(lambda i: _batch(integrand, run(i), job=job), key, run().layout, goal, fields)
 
 
 def announce(inputs: Any, estimate: Estimate) -> None:

@@ -15,6 +15,7 @@ from diffmc.core.estimate import Estimate
 from diffmc.core.inputs import as_count, as_positive
 from diffmc.core.limits import MAX_PATHS
 from diffmc.engine.tally import Reading, as_estimates, judge_all
+from diffmc.sampling.random import Key
 from diffmc.sampling.sampler import Layout
 
 _BATCH = 2**15
@@ -22,7 +23,7 @@ _DEFAULT_BUDGET = 2**28
 _LEAST_EFFECTIVE_PATHS = 50  # an error from fewer is too unsure to stop on
 _QUIET_SECONDS = 2.0
 
-_judge_all = jax.jit(judge_all, static_argnums=2)
+_judge_all = jax.jit(judge_all, static_argnums=3)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,6 +106,7 @@ TRACED = (
 
 def grow(
     read_batch: Callable[[int], dict[str, Reading]],
+    key: Key,
     layout: Layout,
     goal: Goal,
     fields: np.ndarray | None,
@@ -123,7 +125,7 @@ def grow(
 
     def verdict(done: int, readings: dict[str, Reading]) -> tuple[dict[str, Estimate], float]:
         grown = layout.times(done)
-        arrays = _judge_all(readings, float(grown.paths), layout.size > 2)
+        arrays = _judge_all(readings, key, float(grown.paths), layout.size > 2)
         estimates, worst = as_estimates(arrays, grown), 0.0
         for name, estimate in estimates.items():
             ratio = goal.shortfall(estimate, None if name == "value" else fields)

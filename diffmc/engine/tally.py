@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from diffmc.core.doubts import Doubt, flag, nan_if_invalid
 from diffmc.core.estimate import Estimate
+from diffmc.sampling.random import Key, Stream, stream_key
 from diffmc.sampling.sampler import Layout
 
 _HEAVY_SHARE = 0.25
@@ -76,8 +77,7 @@ class Reading(NamedTuple):
     rounding: Tally | None = None
 
 
-def judged(reading: Reading, paths: Any, stratified: bool) -> tuple[Array, ...]:
-    """The arrays of an ``Estimate``."""
+def _judged(reading: Reading, paths: Any, stratified: bool) -> tuple[Array, ...]:
     (mean, stderr, sizes, _), value = reading.tally, reading.tally.mean + reading.known
     eps = jnp.finfo(value.dtype).eps
     paid = sizes.peak != 0
@@ -100,15 +100,20 @@ def judged(reading: Reading, paths: Any, stratified: bool) -> tuple[Array, ...]:
     return value * spoil, stderr * spoil, flags, sizes.nonfinite, effective, share
 
 
-def judge_all(readings: dict[str, Reading], paths: Any, stratified: bool) -> dict[str, Any]:
-    """Derivatives, along a last axis, are as unknown as a value that nothing paid towards."""
-    value = judged(readings["value"], paths, stratified)
-    unpaid = value[2][..., None] & Doubt.NOTHING_PAID.value
-    return {"value": value} | {
-        name: judged(reading._replace(flags=reading.flags | unpaid), paths, stratified)
-        for name, reading in readings.items()
-        if name != "value"
-    }
+def judge_all(
+    readings: dict[str, Reading], key: Key, paths: Any, stratified: bool
+) -> dict[str, Any]:
+    """The arrays of an ``Estimate`` for each reading.
+
+    Derivatives, along a last axis, are as unknown as a value that nothing paid towards.
+    """
+    judgements = {"value": _judged(readings["value"], paths, stratified)}
+    unpaid = judgements["value"][2][..., None] & Doubt.NOTHING_PAID.value
+    for name in readings.keys() - {"value"}:
+        reading = readings[name]._replace(flags=readings[name].flags | unpaid)
+        judgements[name] = _judged(reading, paths, stratified)
+    source = stream_key(key, Stream.PATHS.value)[0]
+    return {name: (*x, jnp.broadcast_to(source, x[0].shape)) for name, x in judgements.items()}
 
 
 def as_estimates(arrays: dict[str, Any], layout: Layout) -> dict[str, Estimate]:

@@ -37,6 +37,7 @@ def _pool(parts: Sequence[Estimate], weights: np.ndarray) -> Estimate:
         stacked("nonfinite").sum(-1, dtype=np.uint32),
         stacked("ess").sum(-1),
         (shares * stacked("tail_share")).max(-1),
+        stacked("_source").sum(-1, dtype=np.uint32),
     )
     replicates = 1 + int(np.min(pooled[np.isfinite(pooled)], initial=freedom.sum()))
     fields: list[Any] = [*map(jnp.asarray, arrays), int(paths.sum()), replicates]
@@ -61,9 +62,8 @@ def merge(results: Iterable[Any], *, weights: Numbers | None = None) -> Any:
             raise ValueError(f"results[{i}] must have the same shapes as results[0]")
     prices = [part.price if kind is Greeks else part for part in parts]
     for (i, a), (j, b) in itertools.combinations(enumerate(prices), 2):
-        same = np.array_equal(a.value, b.value) and np.array_equal(a.stderr, b.stderr)
-        if same and np.any((a.stderr > 0) & np.isfinite(a.stderr) & (a.value * a.paths % 1 != 0)):
-            raise ValueError(f"results[{i}] and results[{j}] are the same run; use different keys")
+        if np.any(a._source == b._source):
+            raise ValueError(f"results[{i}] and results[{j}] come from one key; use different keys")
 
     shares = as_static("weights", [p.paths for p in prices] if weights is None else weights, [1])
     if len(shares) != len(parts) or not np.all((shares > 0) & np.isfinite(shares)):

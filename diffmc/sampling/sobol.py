@@ -126,7 +126,7 @@ class Sobol(Preset):
 
     Args:
         replicates: How many independent scramblings give the error. Each has 2^k points. By
-            default there are 32 to 64, so that ``paths`` is rounded up by 3% at most. Fewer give a
+            default there are 32 to 64, so ``paths`` is rounded up by about 3% at most. Fewer give a
             smaller error, and a less reliable estimate of it.
         order: ``"bridge"`` for Brownian-bridge order, ``"principal"`` for principal components,
             or ``"steps"`` to take the steps as they come.

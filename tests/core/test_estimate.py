@@ -11,7 +11,7 @@ from tests.helpers import assert_trees_close, black_scholes
 
 
 def estimate(value, stderr, flags=0):
-    arrays = map(jnp.asarray, (value, stderr, flags, flags, value, value))
+    arrays = map(jnp.asarray, (value, stderr, flags, flags, value, value, flags))
     return dm.Estimate(*arrays, paths=8000, replicates=8)
 
 

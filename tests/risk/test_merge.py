@@ -24,5 +24,5 @@ def test_weights_follow_the_paths_and_a_repeated_key_is_refused():
         for i, n in enumerate((1000, 3000))
     )
     assert float(dm.merge([small, large])) == pytest.approx((float(small) + 3 * float(large)) / 4)
-    with pytest.raises(ValueError, match="the same run"):
+    with pytest.raises(ValueError, match="come from one key"):
         dm.merge([small, large, small])
