@@ -34,10 +34,11 @@ class TimeGrid:
         gaps = np.diff(knots)
         counts = np.ones_like(gaps)
         if max_step is not None:
-            slack = _SLACK * np.minimum(knots[1:], 1e3 * np.asarray(max_step))
-            counts = np.maximum(np.ceil((gaps - slack) / max_step), 1)
+            longest = np.asarray(max_step)
+            slack = _SLACK * np.minimum(knots[1:], 1e3 * longest)
+            counts = np.maximum(np.ceil((gaps - slack) / longest), 1)
         if counts.sum() > MAX_STEPS:
-            cause = "" if max_step is None else f" with max_step = {np.min(max_step):g}"
+            cause = "" if max_step is None else f" with max_step = {longest.min():g}"
             raise ValueError(
                 f"{len(gaps):,} dates up to {knots[-1]:g}{cause} need {counts.sum():,.0f} steps; "
                 f"the limit is {MAX_STEPS:,}"
