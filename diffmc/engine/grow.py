@@ -131,9 +131,8 @@ def grow(
             ratio = goal.shortfall(estimate, None if name == "value" else fields)
             worst = np.maximum(worst, ratio.max(initial=0))
             if (ratio > 1).any():
-                flags = estimate.flags | np.where(ratio > 1, Doubt.UNFINISHED.value, 0).astype(
-                    np.int32
-                )
+                unfinished = np.where(ratio > 1, Doubt.UNFINISHED.value, 0).astype(np.int32)
+                flags = jax.device_put(np.asarray(estimate.flags) | unfinished)
                 estimates[name] = dataclasses.replace(estimate, flags=flags)
         return estimates, float(worst)
 

@@ -32,7 +32,7 @@ class Sizes(NamedTuple):
         return Sizes(nonfinite, peak, scaled.sum(-1), (scaled * scaled).sum(-1))
 
     def merge(self, other: "Sizes") -> "Sizes":
-        xp = np if isinstance(self.peak, np.ndarray) else jnp
+        xp = np if isinstance(self.peak, np.ndarray | np.generic) else jnp
         peak = xp.maximum(self.peak, other.peak)
         a, b = (part.peak / xp.where(peak > 0, peak, 1) for part in (self, other))
         first, second = a * self.first + b * other.first, a * a * self.second + b * b * other.second
