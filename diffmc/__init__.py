@@ -1,9 +1,10 @@
 """Differentiable Monte Carlo pricing in JAX."""
 
 from diffmc import analytic, extend
-from diffmc.core.curve import Curve
+from diffmc.core.curve import Curve, VolCurve
 from diffmc.core.doubts import DiffmcWarning, Doubt
 from diffmc.core.estimate import Estimate
+from diffmc.core.jumps import indicator, linear_indicator, positive, smooth_positive
 from diffmc.engine.compare import compare
 from diffmc.engine.controls import Control, Twin, Underlying
 from diffmc.engine.fit import fit
@@ -11,22 +12,28 @@ from diffmc.engine.integrand import integrand
 from diffmc.engine.price import expectation, price
 from diffmc.engine.simulate import simulate
 from diffmc.models.black_scholes import BlackScholes
+from diffmc.models.dividends import Dividends
 from diffmc.models.heston import Heston
 from diffmc.models.hjm import HJM
 from diffmc.models.libor import LiborMarketModel
+from diffmc.models.sde import SDE
 from diffmc.products.asian import Asian
 from diffmc.products.barrier import Barrier
+from diffmc.products.basket import Basket, Rainbow
 from diffmc.products.caps import Cap, Caplet
 from diffmc.products.digital import Digital
 from diffmc.products.european import European
 from diffmc.products.flex_cap import FlexCap
+from diffmc.products.lookback import Lookback
 from diffmc.products.payoff import Payoff
 from diffmc.products.portfolio import Portfolio
 from diffmc.products.swaption import Swaption
 from diffmc.products.yield_spread import YieldSpreadOption
 from diffmc.risk.greeks import greeks
+from diffmc.risk.hessian import hessian
 from diffmc.risk.merge import merge
 from diffmc.risk.result import Greeks
+from diffmc.risk.theta import theta
 from diffmc.runtime import setup
 from diffmc.sampling.auto import Auto
 from diffmc.sampling.ghs import GHS
@@ -44,11 +51,13 @@ __all__ = [
     "GHS",
     "HJM",
     "LSIS",
+    "SDE",
     "Antithetic",
     "Asian",
     "Auto",
     "Barrier",
     "BarrierTilt",
+    "Basket",
     "BlackScholes",
     "Cap",
     "Caplet",
@@ -57,6 +66,7 @@ __all__ = [
     "Density",
     "DiffmcWarning",
     "Digital",
+    "Dividends",
     "Doubt",
     "Estimate",
     "European",
@@ -64,9 +74,11 @@ __all__ = [
     "Greeks",
     "Heston",
     "LiborMarketModel",
+    "Lookback",
     "Payoff",
     "Plain",
     "Portfolio",
+    "Rainbow",
     "RobbinsMonro",
     "Sobol",
     "Stratified",
@@ -74,6 +86,7 @@ __all__ = [
     "Tilt",
     "Twin",
     "Underlying",
+    "VolCurve",
     "YieldSpreadOption",
     "analytic",
     "compare",
@@ -81,9 +94,15 @@ __all__ = [
     "extend",
     "fit",
     "greeks",
+    "hessian",
+    "indicator",
     "integrand",
+    "linear_indicator",
     "merge",
+    "positive",
     "price",
     "setup",
     "simulate",
+    "smooth_positive",
+    "theta",
 ]

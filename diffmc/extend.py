@@ -1,29 +1,49 @@
 """The contracts for writing your own product, model or sampler. See ``docs/extending.md``."""
 
 from diffmc.core.checked import number, static
-from diffmc.core.grid import TimeGrid
 from diffmc.core.model import Model, Simulation
-from diffmc.core.observables import Annuity, Bond, Deflator, Forward, LogSpot, Spot, Variance
+from diffmc.core.observables import (
+    Annuity,
+    Average,
+    Bond,
+    Conditional,
+    Deflator,
+    Forward,
+    LogAverage,
+    LogSpot,
+    Maximum,
+    Minimum,
+    Spot,
+    Survival,
+    Variance,
+)
 from diffmc.core.product import Product, Schedule
+from diffmc.core.stepping import Stepping
 from diffmc.sampling.random import normals
 from diffmc.sampling.sampler import Block, Draws, Layout, Sampler
 
 __all__ = [
     "Annuity",
+    "Average",
     "Block",
     "Bond",
+    "Conditional",
     "Deflator",
     "Draws",
     "Forward",
     "Layout",
+    "LogAverage",
     "LogSpot",
+    "Maximum",
+    "Minimum",
     "Model",
     "Product",
     "Sampler",
     "Schedule",
     "Simulation",
     "Spot",
-    "TimeGrid",
+    "Stepping",
+    "Survival",
     "Variance",
     "normals",
     "number",

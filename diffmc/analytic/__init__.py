@@ -1,5 +1,6 @@
 """Closed forms. All are differentiable and work under ``jit``."""
 
+from diffmc.analytic.extremes import barrier, lookback
 from diffmc.analytic.lognormal import black, black_scholes, digital, geometric_asian
 
-__all__ = ["black", "black_scholes", "digital", "geometric_asian"]
+__all__ = ["barrier", "black", "black_scholes", "digital", "geometric_asian", "lookback"]

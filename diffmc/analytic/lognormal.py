@@ -8,8 +8,8 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, checked_array
-from diffmc.core.curve import Curve, accumulated
-from diffmc.core.inputs import Numbers, as_array, as_choice, as_dates, as_payment
+from diffmc.core.curve import Curve, accumulated, knots_of
+from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_dates, as_payment
 from diffmc.core.special import safe_sqrt
 
 
@@ -40,7 +40,7 @@ def _vol(vol: Numbers) -> Array:
     return checked_array("vol", vol, at_least=0, plausible=PLAUSIBLE_VOL)
 
 
-def _check_broadcast(**arguments: Any) -> None:
+def check_broadcast(**arguments: Any) -> None:
     shapes = {
         name: as_array(name, x).shape for name, x in arguments.items() if not isinstance(x, Curve)
     }
@@ -54,7 +54,7 @@ def _check_broadcast(**arguments: Any) -> None:
 def _forward_and_discount(
     spot: Numbers, expiry: Numbers, rate: Any, dividend: Any, **others: Numbers
 ) -> tuple[Array, Array]:
-    _check_broadcast(spot=spot, expiry=expiry, rate=rate, dividend=dividend, **others)
+    check_broadcast(spot=spot, expiry=expiry, rate=rate, dividend=dividend, **others)
     expiry = checked_array("expiry", expiry, at_least=0)
     interest = accumulated(_rate("rate", rate), expiry)
     growth = jnp.exp(interest - accumulated(_rate("dividend", dividend), expiry))
@@ -76,7 +76,7 @@ def black(
     swaption it is the annuity.
     """
     kind = as_choice("kind", kind, ("call", "put", "straddle"))
-    _check_broadcast(forward=forward, strike=strike, expiry=expiry, vol=vol, discount=discount)
+    check_broadcast(forward=forward, strike=strike, expiry=expiry, vol=vol, discount=discount)
     forward, strike = checked_array("forward", forward, above=0), checked_array("strike", strike)
     deviation = _vol(vol) * safe_sqrt(checked_array("expiry", expiry, at_least=0))
     discount = checked_array("discount", discount, at_least=0)
@@ -130,30 +130,58 @@ def geometric_asian(
     *,
     spot: Numbers,
     strike: Numbers,
-    fixings: Numbers,
+    fixings: Numbers | None = None,
     vol: Numbers,
     rate: Numbers | Curve,
     dividend: Numbers | Curve = 0.0,
     kind: str = "call",
     past: Numbers = (),
     payment: float | None = None,
+    weights: Numbers | None = None,
+    expiry: float | None = None,
 ) -> Array:
-    """The Black-Scholes price of an option on the geometric mean of ``past`` and ``fixings``."""
+    """The Black-Scholes price of an option on the geometric mean of ``past`` and ``fixings``.
+
+    With ``expiry`` in place of ``fixings``, the mean is continuous from today.
+    """
     kind = as_choice("kind", kind, ("call", "put"))
-    times = np.asarray(as_dates("fixings", fixings))
-    payment = as_payment(payment, times[-1])
     spot, vol, rate = checked_array("spot", spot, above=0), _vol(vol), _rate("rate", rate)
-    known = checked_array("past", past, above=0)
-    count = len(times) + known.size
+    dividend, known = _rate("dividend", dividend), jnp.ravel(checked_array("past", past, above=0))
+    if (fixings is None) == (expiry is None) or (
+        fixings is None and (known.size or weights is not None)
+    ):
+        raise ValueError("give fixings, or for a continuous mean an expiry with no past or weights")
+    if fixings is None:
+        end = as_date("expiry", expiry)
+        # The trapezoidal rule is exact between the curves' own times.
+        times = np.unique(np.clip([0, *knots_of(rate), *knots_of(dividend), end], 0, end))
+        gaps = np.diff(times, prepend=0, append=end)
+        shares = jnp.asarray((gaps[1:] + gaps[:-1]) / 2 / end if end else np.ones(1))
+        variance = jnp.asarray(end / 3)
+    else:
+        times = np.asarray(as_dates("fixings", fixings))
+        shares = _shares(weights, known.size + len(times))
+        # The Brownian increment before a fixing counts in that fixing and in every later one.
+        remaining = jnp.cumsum(shares[known.size :][::-1])[::-1]
+        variance = (np.diff(times, prepend=0) * remaining**2).sum()
+    before, ahead = shares[: known.size], shares[known.size :]
+    mean_time = (ahead * times).sum()
 
-    def summed(curve: Array | Curve) -> Array:
-        return accumulated(curve, times).sum() if isinstance(curve, Curve) else curve * times.sum()
+    def averaged(curve: Array | Curve) -> Array:
+        if isinstance(curve, Curve):
+            return (ahead * accumulated(curve, times)).sum()
+        return curve * mean_time
 
-    drift = summed(rate) - summed(_rate("dividend", dividend)) - vol**2 / 2 * times.sum()
-    mean = (jnp.log(known).sum() + len(times) * jnp.log(spot) + drift) / count
-    # The Brownian increment before a fixing counts in that fixing and in every later one.
-    remaining = np.arange(len(times), 0, -1)
-    deviation = vol * float(np.sqrt(np.diff(times, prepend=0) @ remaining**2) / count)
+    mean = (before * jnp.log(known)).sum() + ahead.sum() * jnp.log(spot)
+    mean += averaged(rate) - averaged(dividend) - vol**2 / 2 * mean_time
+    deviation = vol * safe_sqrt(variance)
     forward = jnp.exp(mean + deviation**2 / 2)
     option = lognormal_option(forward, checked_array("strike", strike), deviation, kind)
-    return jnp.exp(-accumulated(rate, payment)) * option
+    return jnp.exp(-accumulated(rate, as_payment(payment, times[-1]))) * option
+
+
+def _shares(weights: Numbers | None, count: int) -> Array:
+    given = jnp.ones(count) if weights is None else checked_array("weights", weights, at_least=0)
+    if given.shape != (count,):
+        raise ValueError(f"weights must have {count} entries; got shape {given.shape}")
+    return given / given.sum()

@@ -59,6 +59,12 @@ def number(**bounds: Any) -> Any:
     return eqx.field(converter=_as_leaf, metadata={"bounds": Bounds(**bounds)})
 
 
+def tree_rules(name: str, tree: Any) -> Iterator[Rule]:
+    """Every number in a pytree must be finite."""
+    for path, value in jax.tree.leaves_with_path(tree):
+        yield from Bounds(ranks=(value.ndim,)).rules(name + jax.tree_util.keystr(path), value)
+
+
 def _as_leaf(value: Any) -> Any:
     return value if isinstance(value, Array | eqx.Module | None) else as_array("a parameter", value)
 

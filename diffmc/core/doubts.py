@@ -27,7 +27,12 @@ class Doubt(enum.IntFlag):
     RAISES_VARIANCE = enum.auto()
     UNFINISHED = enum.auto()
     MISSED_JUMP = enum.auto()
+    MISSED_KINK = enum.auto()
     ON_A_BOUND = enum.auto()
+    UNSTABLE = enum.auto()
+    NO_DENSITY = enum.auto()
+    BIASED = enum.auto()
+    UNCOUPLED = enum.auto()
 
 
 EXPLANATIONS = {
@@ -57,11 +62,32 @@ EXPLANATIONS = {
     ),
     Doubt.UNFINISHED: "the run stopped at {paths} paths, before it had met the tolerance",
     Doubt.MISSED_JUMP: (
-        "the payoff jumps, and pathwise derivatives miss the jump; take differences of prices"
+        "the payoff jumps through a raw comparison, floor or the like, and derivatives miss the "
+        "jump; write it with dm.indicator, or use method='likelihood_ratio' or 'bump'"
+    ),
+    Doubt.MISSED_KINK: (
+        "the payoff has a raw kink, such as jnp.maximum or abs, and second derivatives miss it; "
+        "write it with dm.positive, or use method='likelihood_ratio' or 'bump'"
     ),
     Doubt.ON_A_BOUND: (
-        "a parameter is on a bound, such as rho = ±1 or v0 = 0, where the pathwise derivative in "
-        "it is wrong; move it slightly inside"
+        "a parameter is on a bound, such as a correlation of ±1 or v0 = 0, where the derivative in "
+        "it is wrong; move it slightly inside, or use method='bump'"
+    ),
+    Doubt.UNSTABLE: (
+        "the variance reaches zero, where this scheme's derivatives are heavy-tailed and their "
+        "errors too small; use scheme='qe'"
+    ),
+    Doubt.NO_DENSITY: (
+        "the likelihood ratio needs steps that have a density, and these have none. That rules out "
+        "rate models, Milstein's scheme on the spot, fewer factors than states, a vol that is or "
+        "can become zero, and a singular correlation; use method='adjoint' or 'bump'"
+    ),
+    Doubt.BIASED: (
+        "the finest level allowed leaves a time-step bias above what tol permits; raise max_level"
+    ),
+    Doubt.UNCOUPLED: (
+        "the levels fail the telescoping check: a level's coarse paths do not have the mean of the "
+        "level below, so the sum is wrong. Check that the model's steps depend on its grid alone"
     ),
 }
 
@@ -86,4 +112,6 @@ def _is_library(frame: FrameType) -> bool:
 
 def nan_if_invalid(flags: ArrayLike) -> Array:
     """A factor, so that an invalid input spoils the derivatives as well as the value."""
-    return jnp.where(jnp.asarray(flags) & Doubt.INVALID_INPUT.value, jnp.nan, 1.0)
+    return jnp.where(
+        jnp.asarray(flags) & (Doubt.INVALID_INPUT | Doubt.NO_DENSITY).value, jnp.nan, 1.0
+    )

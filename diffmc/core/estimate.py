@@ -1,5 +1,7 @@
 """A Monte Carlo result with its error."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -8,7 +10,7 @@ from scipy.special import stdtrit
 
 from diffmc.core.doubts import EXPLANATIONS, Doubt
 from diffmc.core.inputs import concrete
-from diffmc.core.tables import format_table, format_with_error, labelled
+from diffmc.core.tables import as_frame, format_table, format_with_error
 
 
 def student_factor(level: float, replicates: int) -> float:
@@ -30,6 +32,7 @@ class Estimate(eqx.Module):
         tail_share: The largest path's share of ``Σy²``. Near 1, the error bar is unreliable.
         paths: How many paths ran.
         replicates: How many independent groups of paths the error comes from.
+        labels: The names along the last axes, where there are any, as for a Hessian.
     """
 
     value: Array
@@ -41,6 +44,7 @@ class Estimate(eqx.Module):
     _source: Array  # a hash of the key, by which `merge` knows runs that are not independent
     paths: int = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
+    labels: tuple[tuple[str, ...], ...] = eqx.field(static=True, default=(), kw_only=True)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The confidence interval's two ends, by Student's t."""
@@ -76,13 +80,28 @@ class Estimate(eqx.Module):
     def __float__(self) -> float:
         return float(self.value)
 
+    def _names(self) -> list[str]:
+        plain = np.ndim(self.value) - len(self.labels)
+
+        def name(index: tuple[int, ...]) -> str:
+            named = (axis[i] for axis, i in zip(self.labels, index[plain:], strict=True))
+            return " ".join([str(list(index[:plain]))] * bool(plain) + [", ".join(named)]).strip()
+
+        return [name(index) for index in np.ndindex(np.shape(self.value))]
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each entry, and the columns ``value`` and ``stderr``."""
+        shape, plain = np.shape(self.value), np.ndim(self.value) - len(self.labels)
+        axes = [*map(range, shape[:plain]), *self.labels] or [["price"]]
+        return as_frame(axes, self.value, self.stderr)
+
     def __repr__(self) -> str:
         if not is_printable(self):
             return eqx.tree_pformat(self)
         rows = []
-        columns = map(labelled, (self.value, self.stderr, *self.interval()))
-        for (name, value), (_, error), *ends in zip(*columns, strict=True):
-            low, high = (format_with_error(end, error)[0] for _, end in ends)
+        columns = (np.ravel(x).tolist() for x in (self.value, self.stderr, *self.interval()))
+        for name, value, error, *ends in zip(self._names(), *columns, strict=True):
+            low, high = (format_with_error(end, error)[0] for end in ends)
             rows.append([name, *format_with_error(value, error), f"[{low}, {high}]"])
         table = format_table(["", "value", "stderr", "95% interval"], rows)
         return "\n".join([table, *footer(self.paths, self.warnings)])

@@ -11,6 +11,7 @@ from diffmc.core.limits import MAX_STEPS
 _SLACK = 1e-6
 # Dates that differ only by float64 rounding, such as 0.1 + 0.2 and 0.3, are one date.
 _SAME_DATE = 1e-12
+_DAY = 1 / 365
 
 
 def _nearest(times: np.ndarray, dates: ArrayLike) -> np.ndarray:
@@ -19,15 +20,24 @@ def _nearest(times: np.ndarray, dates: ArrayLike) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TimeGrid:
-    """Increasing times that start at zero."""
+    """Increasing times that start at zero.
+
+    ``clock`` is when each of them really falls. It differs only when the grid is aged: then the
+    steps before the first date are squeezed, and begin at ``elapsed`` in place of zero.
+    """
 
     times: np.ndarray
+    elapsed: float = 0.0
+    first_date: float = 1.0
 
     @staticmethod
-    def through(dates: ArrayLike, max_step: ArrayLike | None = None) -> "TimeGrid":
+    def through(
+        dates: ArrayLike, max_step: ArrayLike | None = None, parts: int = 1, ageing: float = 0.0
+    ) -> "TimeGrid":
         """The grid that holds every date exactly, with each gap cut into equal steps.
 
-        ``max_step`` is one bound, or one for each gap between today and the distinct dates.
+        ``max_step`` is one bound, or one for each gap between today and the distinct dates. Each
+        step is then cut into ``parts``. ``ageing`` is a share of the first gap.
         """
         knots = np.unique(np.append(0.0, dates))
         knots = knots[np.append(True, np.diff(knots) > _SAME_DATE)]
@@ -37,6 +47,7 @@ class TimeGrid:
             longest = np.asarray(max_step)
             slack = _SLACK * np.minimum(knots[1:], 1e3 * longest)
             counts = np.maximum(np.ceil((gaps - slack) / longest), 1)
+        counts = counts * parts
         if counts.sum() > MAX_STEPS:
             cause = "" if max_step is None else f" with max_step = {longest.min():g}"
             raise ValueError(
@@ -45,15 +56,21 @@ class TimeGrid:
             )
         gap = np.repeat(np.arange(len(gaps)), counts.astype(int))
         within = np.arange(len(gap)) - (np.cumsum(counts) - counts)[gap]
-        return TimeGrid(np.append(knots[gap] + gaps[gap] * within / counts[gap], knots[-1]))
+        times = np.append(knots[gap] + gaps[gap] * within / counts[gap], knots[-1])
+        first = float(gaps[0]) if len(gaps) else _DAY
+        return TimeGrid(times, ageing * first, first)
 
     @property
     def steps(self) -> int:
         return len(self.times) - 1
 
     @property
+    def clock(self) -> np.ndarray:
+        return self.times + self.elapsed * np.maximum(1 - self.times / self.first_date, 0)
+
+    @property
     def dt(self) -> np.ndarray:
-        return np.diff(self.times)
+        return np.diff(self.clock)
 
     def index(self, dates: ArrayLike) -> np.ndarray:
         return _nearest(self.times, dates)

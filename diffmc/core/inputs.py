@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import find_top_trace
 
 Numbers = Any  # a number, or a list, NumPy array, JAX array or pandas Series of them
 
@@ -22,6 +23,11 @@ def concrete(value: Any) -> np.ndarray | None:
     while isinstance(value, jax.core.Tracer):
         value = value.to_concrete_value()
     return None if value is None else np.asarray(value)
+
+
+def is_transformed() -> bool:
+    """Whether the caller is inside ``jit``, ``grad``, ``vmap`` or any other JAX transformation."""
+    return type(find_top_trace(())).__name__ != "EvalTrace"
 
 
 def _is_traced(value: Any) -> bool:
@@ -95,6 +101,15 @@ def as_dates(name: str, value: Numbers, *, allow_empty: bool = False) -> tuple[f
             f"{dates[i + 1]:g} after {dates[i]:g}"
         )
     return tuple(dates.tolist())
+
+
+def as_monitoring(monitoring: Numbers | None, expiry: float) -> tuple[float, ...] | None:
+    if monitoring is None:
+        return None
+    dates = as_dates("monitoring", monitoring)
+    if dates[-1] > expiry + 1e-6:
+        raise ValueError(f"monitoring must end by expiry, {expiry:g}; got {dates[-1]:g}")
+    return (*dates[:-1], expiry if dates[-1] > expiry - 1e-9 else dates[-1])
 
 
 def as_payment(payment: Numbers | None, last_fixing: float) -> float:

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from diffmc.core.checked import Checked
 from diffmc.core.grid import Tenor, TimeGrid
 from diffmc.core.observables import Observable
+from diffmc.core.stepping import Stepping
 
 Normals = Float[Array, "steps factors paths"]
 
@@ -30,15 +31,27 @@ class Simulation(NamedTuple):
         random: False where the parameters leave no randomness, as with zero vol.
         state: The numbers that a path carries from step to step, which guides the chunk size.
         on_a_bound: True where a path is not differentiable in some parameter at its value.
+        unstable: True where pathwise derivatives are heavy-tailed.
+        rough: True where the scheme jumps as the parameters change, so that a bump must be wide.
+        density: Whether the steps have one, if the model heeds ``derivatives="score"``.
+        aged: Whether the model heeds ``Stepping.ageing`` in all that depends on time.
+        commutative: False where a scheme lacks Lévy areas that it would need for strong order 1.
+        interpolated: Like ``run``, for a coarse path that also takes the fine path's normals.
     """
 
     grid: TimeGrid
     factors: int
     coefficients: Any
-    run: Callable[[Any, Normals], Sequence[Array]]
+    run: Callable[[Any, Normals], Sequence[Any]]
     random: ArrayLike = True
     state: int = 1
     on_a_bound: ArrayLike = False
+    unstable: ArrayLike = False
+    rough: ArrayLike = False
+    density: ArrayLike = False
+    aged: bool = False
+    commutative: bool = True
+    interpolated: Callable[[Any, Normals, Array], Sequence[Any]] | None = None
 
 
 class Model(Checked):
@@ -46,30 +59,37 @@ class Model(Checked):
 
     observables: ClassVar[tuple[type[Observable], ...]]
     schemes: ClassVar[tuple[str, ...]]  # the first is the default
+    # Those whose normals are Brownian increments, best first, for `mlmc`. By default, all.
+    coupled_schemes: ClassVar[tuple[str, ...] | None] = None
+    martingale_schemes: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def assets(self) -> int | None:
+        """How many assets a spot holds, if it is a vector."""
+        return None
 
     @property
     def tenor(self) -> Tenor | None:
         """The periods of a model of forward rates; None for any other."""
         return None
 
-    def underlying_value(self, date: float) -> Array:
-        """Today's value of receiving the asset on ``date``, or for a rate model a unit of cash.
+    def underlying_value(self, date: float, scheme: str) -> Array:
+        """Today's value of receiving the assets on ``date``, or for a rate model a unit of cash.
 
         For control variates, so it must be exact for the discretised model.
         """
         raise TypeError(
             f"Underlying needs a model whose scheme keeps it an exact martingale; "
-            f"{type(self).__name__} does not. Use Control with a price of your own"
+            f"this {type(self).__name__} with {scheme!r} does not. Use Control with a price of "
+            "your own"
         )
 
-    def lognormal_twin(self, horizon: float) -> tuple["Model", Array]:
+    def lognormal_twin(self, horizon: float, scheme: str) -> tuple["Model", Array]:
         """A like ``BlackScholes`` model, and the unit loadings of its normal on these factors."""
-        raise TypeError(f"Twin needs a model of one asset; got {type(self).__name__}")
+        raise TypeError(f"Twin needs one asset with a known vol; got {type(self).__name__}")
 
     @abc.abstractmethod
-    def discretise(
-        self, requests: Sequence[Observable], max_step: float | None, scheme: str
-    ) -> Simulation:
+    def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
         """The simulation that yields ``requests``, on a grid that holds their dates exactly."""
 
 
@@ -87,3 +107,11 @@ def tenor_of(model: Model, asker: str) -> Tenor:
             f"got {type(model).__name__}"
         )
     return model.tenor
+
+
+def check_one_asset(model: Model, asker: str) -> None:
+    if model.assets is not None:
+        raise TypeError(
+            f"{asker} needs a model of one asset; got a {type(model).__name__} whose spot is a "
+            f"vector of {model.assets}. Use Basket, Rainbow or Payoff, or SDE's asset="
+        )

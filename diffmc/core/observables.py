@@ -6,6 +6,7 @@ Dates may be one number or an array of any shape, and the observation has the sa
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -20,6 +21,10 @@ class Observable(eqx.Module):
     date: np.ndarray
     description: ClassVar[str]
 
+    def finish(self, observed: Any) -> Any:
+        """What the product sees, given what the model has shown for one path."""
+        return observed
+
 
 class _OnDate(Observable):
     date: Any = eqx.field(converter=_dates)
@@ -32,7 +37,7 @@ class Deflator(_OnDate):
 
 
 class Spot(_OnDate):
-    """The asset's price."""
+    """The asset's price. With several assets there is a last axis over them."""
 
     description = "a spot"
 
@@ -84,3 +89,68 @@ class Annuity(Observable):
         self.date, self.maturity, self.period = np.broadcast_arrays(
             _dates(date), _dates(maturity), _dates(period)
         )
+
+
+class Interval(Observable):
+    """Something about one asset's whole path from ``start`` to ``date``.
+
+    With ``bridge=False`` it is taken from the time steps alone, without Brownian interpolation.
+    """
+
+    start: np.ndarray
+    bridge: bool = eqx.field(static=True)
+    description = "one asset's path between dates"
+
+    def __init__(self, date: ArrayLike, start: ArrayLike = 0.0, bridge: bool = True) -> None:
+        self.date, self.start = np.broadcast_arrays(_dates(date), _dates(start))
+        self.bridge = bridge
+        for early in self.date[~((self.start >= 0) & (self.start <= self.date))]:
+            raise ValueError(f"an interval must start between today and its end, {early:g}")
+
+
+class Survival(Interval):
+    """Shows the ``Bridges``, which have ``survival(barrier, side)`` and ``touch``."""
+
+
+class Minimum(Interval):
+    """A draw of the lowest spot."""
+
+    def finish(self, observed: Any) -> Any:
+        return _each(lambda bridges: bridges.extreme(1), observed)
+
+
+class Maximum(Interval):
+    """A draw of the highest spot."""
+
+    def finish(self, observed: Any) -> Any:
+        return _each(lambda bridges: bridges.extreme(-1), observed)
+
+
+class Average(Interval):
+    """A draw of the spot's mean over time."""
+
+
+class LogAverage(Interval):
+    """A draw of the mean over time of the spot's logarithm."""
+
+
+def _each(fn: Any, bridges: Any) -> Any:
+    for _ in range(bridges.final.ndim):
+        fn = jax.vmap(fn)
+    return fn(bridges)
+
+
+class Conditional(Observable):
+    """The spot's ``Law`` on ``date``, given at least everything up to ``start``.
+
+    Unless it is ``needed``, it shows None where the model has no such law or the engine has no
+    use for it.
+    """
+
+    start: np.ndarray
+    needed: bool = eqx.field(static=True)
+    description = "the law of the spot's last move"
+
+    def __init__(self, date: ArrayLike, start: ArrayLike = 0.0, needed: bool = True) -> None:
+        self.date, self.start = np.broadcast_arrays(_dates(date), _dates(start))
+        self.needed = needed

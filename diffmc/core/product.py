@@ -27,9 +27,11 @@ class Schedule(NamedTuple):
 class Product(Checked):
     """Subclasses implement ``schedule`` and ``cashflows``. Their arrays are contract terms."""
 
-    # How many of the payoff's derivatives are continuous: −1 if it jumps, 0 if it has kinks, and
-    # None if that is not known. Pathwise derivatives are right to one order more.
+    # How many of the payoff's derivatives are continuous: −1 if it jumps and 0 if it has kinks.
+    # Stating it vouches that they are written with `indicator` and `positive`. None, for unknown,
+    # makes the engine look for raw ones.
     continuous_derivatives: ClassVar[int | None] = None
+    one_asset: ClassVar[bool] = False  # whether to refuse a model whose spot is a vector
 
     @abc.abstractmethod
     def schedule(self, model: Model) -> Schedule:

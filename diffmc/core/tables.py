@@ -1,4 +1,4 @@
-"""Plain-text tables of values with their errors."""
+"""Tables of values with their errors, as plain text or as pandas frames."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -30,9 +30,24 @@ def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(map(line, [header, *rows]))
 
 
+def as_frame(axes: Sequence[Sequence[Any]], value: Any, stderr: Any) -> Any:
+    try:
+        import pandas as pd
+    except ImportError as error:
+        raise ImportError("to_frame needs pandas: pip install pandas") from error
+    index = pd.MultiIndex.from_product(axes) if len(axes) > 1 else pd.Index(axes[0])
+    return pd.DataFrame({"value": np.ravel(value), "stderr": np.ravel(stderr)}, index=index)
+
+
+def labels(tree: Any, prefix: str = "") -> list[str]:
+    """A name for each number in a pytree, as it is reached: ``forwards[3]``, ``rate.rates[0]``."""
+    return [
+        (prefix + jax.tree_util.keystr(path)).lstrip(".") + str(list(index) if index else "")
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for index in np.ndindex(np.shape(leaf))
+    ]
+
+
 def labelled(tree: Any, prefix: str = "") -> Iterator[tuple[str, float]]:
-    """Every number in a pytree, named as it is reached: ``forwards[3]``, ``rate.rates[0]``."""
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        name = (prefix + jax.tree_util.keystr(path)).lstrip(".")
-        for index, value in np.ndenumerate(np.asarray(leaf)):
-            yield f"{name}{list(index) if index else ''}", float(value)
+    values = (float(x) for leaf in jax.tree.leaves(tree) for x in np.ravel(leaf))
+    return zip(labels(tree, prefix), values, strict=True)

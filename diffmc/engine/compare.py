@@ -13,7 +13,7 @@ from diffmc.core.estimate import Estimate
 from diffmc.core.tables import format_table, format_with_error
 from diffmc.engine.estimate import Settings, announce, estimates
 from diffmc.engine.fit import check_sampler, fitted, problem_of
-from diffmc.engine.jobs import Mean
+from diffmc.engine.jobs import Job
 from diffmc.sampling.plain import Plain
 from diffmc.sampling.random import as_key
 
@@ -85,7 +85,7 @@ def compare(
     for name, recipe in named.items():
         sampler, fit_time = _timed(functools.partial(fitted, recipe, integrand, as_key(key)))
         settings = Settings(key, paths, sampler, None, None, None)
-        result, run_time = _timed(functools.partial(estimates, Mean(), integrand, settings))
+        result, run_time = _timed(functools.partial(estimates, Job(), integrand, settings))
         estimate, fit_time = result["value"], 0.0 if sampler is recipe else fit_time
         announce(integrand, estimate)
         plain = trials.get("Plain", Trial(estimate, 1, fit_time, run_time, 1))

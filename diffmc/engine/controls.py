@@ -23,7 +23,9 @@ from diffmc.core.inputs import as_date, check_rank, check_type
 from diffmc.core.model import Model
 from diffmc.core.observables import Spot
 from diffmc.core.product import Product, Schedule, schedule_field
-from diffmc.engine.integrand import Discounted, Function, Integrand, Kernel
+from diffmc.core.stepping import Stepping
+from diffmc.engine.integrand import Discounted, Function
+from diffmc.engine.kernel import AS_WRITTEN, Estimator, Integrand, Kernel
 from diffmc.products.asian import Asian
 from diffmc.products.digital import Digital
 from diffmc.products.european import European
@@ -47,7 +49,7 @@ class Term(NamedTuple):
 
 class AbstractControl(eqx.Module):
     @abc.abstractmethod
-    def term(self, base: Integrand, space: Space) -> Term: ...
+    def term(self, base: Integrand, space: Space, estimator: Estimator) -> Term: ...
 
 
 def _contract(base: Integrand, name: str) -> Discounted:
@@ -75,7 +77,11 @@ class Control(AbstractControl):
             UserFunction("value", value) if callable(value) else checked_array("value", value)
         )
 
-    def term(self, base: Integrand, space: Space) -> Term:
+    @property
+    def is_differentiated(self) -> bool:
+        return isinstance(self.value, UserFunction) and not isinstance(self.payoff, UserFunction)
+
+    def term(self, base: Integrand, space: Space, estimator: Estimator) -> Term:
         value, source = self.value, self.payoff
         frozen = not isinstance(value, UserFunction)
         if not frozen:
@@ -86,35 +92,38 @@ class Control(AbstractControl):
             if source.outputs != 1:
                 raise ValueError(f"a control's payoff must be one number; got shape {source.shape}")
             return Term(value, source, frozen=True)
-        jumps = _contract(base, "A product as a control").of(source)._continuous_derivatives() == -1
-        return Term(value, source, frozen or jumps)
+        _contract(base, "A product as a control")
+        return Term(value, source, frozen)
 
 
 class _Delivery(Product):
     date: float = schedule_field()
 
+    continuous_derivatives = 2
+
     def schedule(self, model: Model) -> Schedule:
         return Schedule(Spot(self.date) if model.tenor is None else np.ones(()), self.date)
 
     def cashflows(self, observed: Array) -> Array:
-        return observed
+        return observed.sum()
 
 
 class Underlying(AbstractControl):
-    """The deflated asset, or under ``HJM`` the bond, on ``date``: by default, the last one."""
+    """The deflated asset or assets, or under ``HJM`` the bond, on ``date``: by default, the last one."""
 
     date: float | None = eqx.field(static=True)
 
     def __init__(self, date: float | None = None) -> None:
         self.date = None if date is None else as_date("date", date)
 
-    def term(self, base: Integrand, space: Space) -> Term:
-        model, date = _contract(base, "Underlying").model, self.date
+    def term(self, base: Integrand, space: Space, estimator: Estimator) -> Term:
+        contract, date = _contract(base, "Underlying"), self.date
+        model = contract.model
         if date is None:
             date = float(space.times.max(initial=0))
             if model.tenor is not None:  # the last fixing settles the next deflator
                 date = float(model.tenor.dates[model.tenor.index(date) + 1])
-        return Term(model.underlying_value(date), _Delivery(date))
+        return Term(model.underlying_value(date, contract.stepping.scheme), _Delivery(date))
 
 
 def _closed_form(product: Any, twin: Any) -> Array | None:
@@ -125,7 +134,7 @@ def _closed_form(product: Any, twin: Any) -> Array | None:
             return lognormal.digital(**market, **terms, pays=product.pays)
         return lognormal.black_scholes(**market, **terms)
     if isinstance(product, Asian) and product.average == "geometric" and product.fixings:
-        names = ("strike", "fixings", "kind", "past", "payment")
+        names = ("strike", "fixings", "kind", "past", "payment", "weights")
         terms = {name: getattr(product, name) for name in names}
         return None if product.strike is None else lognormal.geometric_asian(**market, **terms)
     return None
@@ -133,7 +142,7 @@ def _closed_form(product: Any, twin: Any) -> Array | None:
 
 def _lookalike(product: Any, twin: Any, horizon: float) -> Product:
     """The nearest product that has a closed form."""
-    if isinstance(product, Asian):
+    if isinstance(product, Asian) and product.fixings:
         product = dataclasses.replace(product, average="geometric")
     if _closed_form(product, twin) is not None:
         return product
@@ -157,11 +166,12 @@ class Twin(AbstractControl):
         check_type("product", product, (Product, type(None)), "a product, such as European")
         self.product = product
 
-    def term(self, base: Integrand, space: Space) -> Term:
+    def term(self, base: Integrand, space: Space, estimator: Estimator) -> Term:
         contract, horizon = _contract(base, "Twin"), float(space.times.max(initial=0))
-        twin, loadings = contract.model.lognormal_twin(horizon)
+        twin, loadings = contract.model.lognormal_twin(horizon, contract.stepping.scheme)
+        loadings = jnp.pad(loadings, (0, space.factors - len(loadings)))
         product = self.product or _lookalike(contract.product, twin, horizon)
-        value, jumps = _closed_form(product, twin), product.continuous_derivatives == -1
+        value = _closed_form(product, twin)
         if value is None:
             raise ValueError(
                 "a control must have a closed form, as a European, a Digital or a geometric Asian "
@@ -169,9 +179,9 @@ class Twin(AbstractControl):
                 "Use Control(product, value)"
             )
         if twin is contract.model:
-            return Term(value, product, jumps)
+            return Term(value, product)
 
-        kernel = Discounted(twin, product, None, None)._kernel()
+        kernel = Discounted(twin, product, Stepping("exact"))._kernel(estimator)
         times, own = np.append(0.0, space.times), kernel.space
         ends = TimeGrid(times).index(own.times)
         for date in own.times[abs(times[ends] - own.times) > 1e-9]:
@@ -185,7 +195,7 @@ class Twin(AbstractControl):
             return kernel.observe(inner, matmul(gather, (steps * loadings).sum(1)))
 
         inputs = (kernel.inputs[0], lax.stop_gradient(loadings)), kernel.inputs[1]
-        return Term(value, kernel._replace(inputs=inputs, observe=observe), jumps)
+        return Term(value, kernel._replace(inputs=inputs, observe=observe))
 
 
 def as_controls(controls: Any) -> tuple[AbstractControl, ...]:
@@ -208,15 +218,22 @@ class Controlled(Integrand):
     def _continuous_derivatives(self) -> int | None:
         return self.base._continuous_derivatives()
 
-    def _kernel(self) -> Kernel:
-        own = self.base._kernel()
-        terms = [control.term(self.base, own.space) for control in self.controls]
+    def _unvouched(self) -> Integrand | None:
+        own = [c.payoff for c in self.controls if isinstance(c, Control) and c.is_differentiated]
+        if not own:
+            return self.base._unvouched()
+        contract = _contract(self.base, "A product as a control")
+        return contract.of([*contract.items, *own])._unvouched()
+
+    def _kernel(self, estimator: Estimator = AS_WRITTEN) -> Kernel:
+        own = self.base._kernel(estimator)
+        terms = [control.term(self.base, own.space, estimator) for control in self.controls]
         terms.sort(key=lambda term: isinstance(term.source, Kernel))
         products: list[Any] = [term.source for term in terms if not isinstance(term.source, Kernel)]
         shared = own
         if products:
             contract = _contract(self.base, "This control")
-            shared = contract.of([*contract.items, *products])._kernel()
+            shared = contract.of([*contract.items, *products])._kernel(estimator)
         kernels = [shared, *(term.source for term in terms if isinstance(term.source, Kernel))]
         if len(kernels) > 1 and shared.space.dim != own.space.dim:
             raise ValueError("controls that add dates cannot be mixed with twins or functions")

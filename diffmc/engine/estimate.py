@@ -1,21 +1,25 @@
 """From a user's call to checked estimates: fit, run or grow, and announce the doubts."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from diffmc.core.checked import enforce_rules
-from diffmc.core.doubts import Doubt, warn
+from diffmc.core.doubts import EXPLANATIONS, Doubt, warn
 from diffmc.core.estimate import Estimate
-from diffmc.core.inputs import concrete
+from diffmc.core.inputs import concrete, is_transformed
 from diffmc.engine.controls import Controlled, as_controls
 from diffmc.engine.fit import check_sampler, fitted, with_coefficients
 from diffmc.engine.grow import TRACED, Goal, grow
-from diffmc.engine.integrand import Integrand
-from diffmc.engine.jobs import Mean
+from diffmc.engine.jobs import Job
+from diffmc.engine.kernel import Integrand
 from diffmc.engine.run import Run, as_chunk_size, as_paths, parallel
+from diffmc.engine.smoothness import unseen_breaks, watched
 from diffmc.engine.tally import Reading, as_estimates, judge_all
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.random import as_key
@@ -36,20 +40,43 @@ class Settings(NamedTuple):
     goal: Goal | None
 
 
-@parallel
-def _batch(integrand: Integrand, run: Run, *, job: Mean) -> dict[str, Reading]:
-    return job.read(integrand, run)
+def _read(integrand: Integrand, job: Job, run: Run) -> tuple[dict[str, Reading], Array]:
+    """The readings, and the doubts about any pathwise derivatives of them."""
+    measurement = job.measurement(integrand, run)
+    tallies = run.tally(measurement.kernel, measurement.sample, measurement.extra)
+    return measurement.readings(run, tallies), jnp.asarray(measurement.kernel.risk_flags, jnp.int32)
 
 
 @parallel
-def _whole(integrand: Integrand, run: Run, *, job: Mean) -> dict[str, Estimate]:
-    layout = run.layout
-    arrays = judge_all(job.read(integrand, run), run.key, float(layout.paths), layout.size > 2)
-    return as_estimates(arrays, layout)
+def _batch(work: tuple[Integrand, Job], run: Run) -> dict[str, Reading]:
+    return _read(*work, run)[0]
+
+
+@parallel
+def _whole(work: tuple[Integrand, Job], run: Run) -> tuple[dict[str, Estimate], Array]:
+    (readings, risk_flags), layout = _read(*work, run), run.layout
+    arrays = judge_all(readings, run.key, float(layout.paths), layout.size > 2)
+    return as_estimates(arrays, layout), risk_flags
+
+
+def with_breaks(
+    found: dict[str, Estimate], integrand: Integrand, job: Job, risk_flags: Any = 0
+) -> dict[str, Estimate]:
+    """Mark derivatives that miss a jump or a kink, and watch for any that JAX takes later."""
+    order = 2 if job.traced else job.pathwise
+    breaks = unseen_breaks(integrand, order) if order else None
+    if breaks is not None and job.pathwise:
+        missed = breaks if job.pathwise > 1 else breaks & Doubt.MISSED_JUMP.value
+        found["risk"] = dataclasses.replace(found["risk"], flags=found["risk"].flags | missed)
+    if not job.traced:
+        return found
+    flags = jnp.asarray(risk_flags if breaks is None else risk_flags | breaks)
+    taken = {"value": 0, "risk": job.taken}
+    return {name: watched(e, taken[name], flags, breaks is not None) for name, e in found.items()}
 
 
 def estimates(
-    job: Mean, integrand: Integrand, settings: Settings, fields: np.ndarray | None = None
+    job: Job, integrand: Integrand, settings: Settings, fields: np.ndarray | None = None
 ) -> dict[str, Estimate]:
     key, goal, controls = as_key(settings.key), settings.goal, as_controls(settings.controls)
     paths = as_paths(settings.paths) if goal is None else goal.batch
@@ -66,8 +93,11 @@ def estimates(
         integrand = with_coefficients(integrand, sampler, key)
     run = functools.partial(Run, integrand, key, paths, sampler, chunk_size)
     if goal is None:
-        return _whole(integrand, run(), job=job)
-    return grow(lambda i: _batch(integrand, run(i), job=job), key, run().layout, goal, fields)
+        job = dataclasses.replace(job, traced=is_transformed())
+        found, risk_flags = _whole((integrand, job), run())
+        return with_breaks(found, integrand, job, risk_flags)
+    found = grow(lambda i: _batch((integrand, job), run(i)), key, run().layout, goal, fields)
+    return with_breaks(found, integrand, job)
 
 
 def announce(inputs: Any, estimate: Estimate) -> None:
@@ -78,6 +108,8 @@ def announce(inputs: Any, estimate: Estimate) -> None:
     messages = estimate._explain()
     if any(doubt in _INPUT_DOUBTS for doubt in messages):
         enforce_rules(inputs)
+    if Doubt.NO_DENSITY in messages:
+        raise ValueError(EXPLANATIONS[Doubt.NO_DENSITY])
     for doubt, message in messages.items():
         if doubt not in _INPUT_DOUBTS:
             warn(message)

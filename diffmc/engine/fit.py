@@ -15,8 +15,9 @@ from diffmc.core.model import Model
 from diffmc.core.product import Product
 from diffmc.engine.compiled import compiled
 from diffmc.engine.controls import Controlled, regression
-from diffmc.engine.integrand import Discounted, Function, Integrand, as_integrand
+from diffmc.engine.integrand import Discounted, Function, as_integrand
 from diffmc.engine.jobs import value_sample
+from diffmc.engine.kernel import Estimator, Integrand
 from diffmc.engine.pathwise import Linearised, adjoint
 from diffmc.engine.run import Run, parallel
 from diffmc.sampling.composed import Fitted
@@ -37,10 +38,12 @@ def _problem(integrand: Integrand, outputs: slice = slice(None), greeks: bool = 
     if isinstance(integrand, Controlled):  # the controls may add dates, but are not fitted to
         outputs = slice(kernel.outputs - len(integrand.controls))
 
+    risks: Any = adjoint(Linearised.of(integrand, False, Estimator(order=1))) if greeks else None
+
     def values(z: Array) -> Array:
         if not greeks:
             return kernel.values(with_paths(kernel.inputs), z)[outputs]
-        sampled = adjoint(Linearised.of(integrand, terms=False))(z)
+        sampled = risks(z)
         risk = sampled["risk"][outputs].reshape(-1, z.shape[-1])
         return jnp.concatenate([sampled["value"][outputs], risk])
 
@@ -117,7 +120,7 @@ def problem_of(model: Any, product: Any, max_step: float | None, scheme: str | N
     """A model and a product, or a function and its dimension."""
     if callable(model) and not isinstance(model, Model | type):
         return as_integrand(model, product)
-    return Discounted(model, product, max_step, scheme)
+    return Discounted.given(model, product, max_step, scheme)
 
 
 def fit(

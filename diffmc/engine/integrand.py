@@ -1,155 +1,29 @@
 """``G``: the discounted payoff as a function of the normals."""
 
-import abc
-import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
-from jaxtyping import Float
+from jax import Array, lax
 
 from diffmc.core.arrays import over_paths, with_paths
 from diffmc.core.checked import broken_rules
-from diffmc.core.doubts import Doubt, flag, nan_if_invalid
 from diffmc.core.functions import UserFunction
-from diffmc.core.inputs import as_choice, as_count, as_duration, check_type
+from diffmc.core.inputs import as_count, check_type
 from diffmc.core.limits import MAX_DIM
-from diffmc.core.model import Model, Simulation
-from diffmc.core.observables import Observable
+from diffmc.core.model import Model
+from diffmc.core.observables import Interval
 from diffmc.core.product import Product
+from diffmc.core.stepping import Stepping
 from diffmc.engine.book import Book, Priceable
-from diffmc.engine.compiled import compiled
+from diffmc.engine.discrete import as_stepping, discretise, simulation_kernel
+from diffmc.engine.kernel import AS_WRITTEN, Estimator, Integrand, Kernel, fixed_pilot
+from diffmc.engine.sites import widths_from, with_sites
 from diffmc.products.portfolio import Portfolio, as_products, holdings
 from diffmc.sampling.sampler import Space
-
-
-class Kernel(NamedTuple):
-    """An integrand made ready for chunks of paths, which run along the last axis.
-
-    Attributes:
-        space: The normals that it takes.
-        shape: Of one path's value, which ``values`` flattens.
-        inputs: The model's coefficients and the contract terms.
-        observe: From the coefficients and the normals to what the payoff sees.
-        pay: From the terms, those observations and the number of paths to the values.
-        state: The numbers that a path carries from step to step.
-        certain: Where a value has no randomness in it.
-        flags: The doubts about the inputs.
-        risk_flags: Further doubts about pathwise derivatives.
-        known: A part of each value that needs no sampling.
-    """
-
-    space: Space
-    shape: tuple[int, ...]
-    inputs: tuple[Any, Any]
-    observe: Callable[[Any, Array], Any]
-    pay: Callable[[Any, Any, int], Array]
-    state: int = 1
-    certain: ArrayLike = False
-    flags: Array | int = 0
-    risk_flags: Array | int = 0
-    known: ArrayLike = 0.0
-
-    @property
-    def outputs(self) -> int:
-        return math.prod(self.shape)
-
-    def values(self, inputs: Any, z: Float[Array, "dim paths"]) -> Float[Array, "outputs paths"]:
-        """``inputs`` must have a last axis, of length 1 or ``paths``."""
-        return self.pay(inputs[1], self.observe(inputs[0], z), z.shape[-1])
-
-
-class Integrand(eqx.Module):
-    """A pure function of ``dim`` normals, and a pytree of the numbers that it depends on."""
-
-    @abc.abstractmethod
-    def _kernel(self) -> Kernel: ...
-
-    def _continuous_derivatives(self) -> int | None:
-        """As for a product."""
-        return None
-
-    def _space(self) -> Space:
-        found = []
-        jax.eval_shape(lambda integrand: found.append(integrand._kernel().space), self)
-        return found[0]
-
-    @property
-    def dim(self) -> int:
-        """How many normals a path uses: ``steps × factors``."""
-        return self._space().dim
-
-    @property
-    def factors(self) -> int:
-        """How many normals a step uses."""
-        return self._space().factors
-
-    @property
-    def times(self) -> np.ndarray:
-        """The time at the end of each step."""
-        return self._space().times
-
-    def __call__(self, z: Any) -> Array:
-        """The value on one path. ``z`` runs step by step, then factor by factor."""
-        return _one_path(self, jnp.asarray(z, dtype=float))
-
-
-@compiled
-def _one_path(integrand: Integrand, z: Array) -> Array:
-    kernel = integrand._kernel()
-    if z.shape != (kernel.space.dim,):
-        raise ValueError(
-            f"z must have shape ({kernel.space.dim},), one path's normals; got shape {z.shape}. "
-            "Use jax.vmap for many paths"
-        )
-    values = kernel.values(with_paths(kernel.inputs), z[:, None])
-    return values.reshape(kernel.shape) * nan_if_invalid(kernel.flags)
-
-
-class Stepping(NamedTuple):
-    """The user's choices about time steps."""
-
-    max_step: float | None
-    scheme: str
-
-    @staticmethod
-    def of(model: Model, max_step: float | None, scheme: str | None) -> "Stepping":
-        check_type("model", model, Model, "a model, such as BlackScholes")
-        name = f"{type(model).__name__}'s scheme"
-        return Stepping(
-            None if max_step is None else as_duration("max_step", max_step),
-            model.schemes[0] if scheme is None else as_choice(name, scheme, model.schemes),
-        )
-
-    def simulation(self, model: Model, requests: list[Observable]) -> Simulation:
-        simulation = model.discretise(requests, self.max_step, self.scheme)
-        steps, factors = simulation.grid.steps, simulation.factors
-        if steps * factors > MAX_DIM:
-            raise ValueError(
-                f"{steps:,} steps of {factors:,} factors need {steps * factors:,} normals a path; "
-                f"the limit is {MAX_DIM:,}"
-            )
-        return simulation
-
-
-def simulation_kernel(
-    model: Model, simulation: Simulation, shape: tuple[int, ...], terms: Any, pay: Any
-) -> Kernel:
-    space = Space(simulation.grid.times[1:], simulation.factors)
-
-    def observe(coefficients: Any, z: Array) -> Any:
-        steps = z.reshape(len(space.times), space.factors, z.shape[-1])
-        return list(simulation.run(coefficients, steps))
-
-    inputs = simulation.coefficients, terms
-    certain = ~jnp.asarray(simulation.random) | (space.dim == 0)
-    flags = broken_rules(model), flag(Doubt.ON_A_BOUND, simulation.on_a_bound)
-    return Kernel(space, shape, inputs, observe, pay, simulation.state, certain, *flags)
 
 
 class Discounted(Integrand):
@@ -159,27 +33,38 @@ class Discounted(Integrand):
     product: Priceable
     stepping: Stepping = eqx.field(static=True)
 
-    def __init__(
-        self, model: Model, product: Priceable, max_step: float | None, scheme: str | None
-    ) -> None:
-        self.stepping = Stepping.of(model, max_step, scheme)
-        self.model = model
+    @staticmethod
+    def given(
+        model: Model, product: Priceable, max_step: float | None, scheme: str | None
+    ) -> "Discounted":
+        """From a user's arguments."""
+        stepping = as_stepping(model, max_step, scheme)
         if isinstance(product, Iterable) and not isinstance(product, str | dict):
-            self.product = as_products("product", product)
-        else:
-            check_type("product", product, (Product, Portfolio), "a product or a list of products")
-            self.product = product
+            return Discounted(model, as_products("product", product), stepping)
+        check_type("product", product, (Product, Portfolio), "a product or a list of products")
+        return Discounted(model, product, stepping)
 
-    def _kernel(self) -> Kernel:
+    def _kernel(self, estimator: Estimator = AS_WRITTEN) -> Kernel:
         broken_rules(self.model)  # an edit may have left a shape that nothing below could use
-        book = Book(self.model, self.product)
-        simulation = self.stepping.simulation(self.model, book.requests)
-        kernel = simulation_kernel(self.model, simulation, book.shape, book.terms, book.values)
-        certain = kernel.certain | book.is_known_today()
+        book = Book(self.model, self.product, estimator)
+        stepping = self.stepping._replace(
+            ageing=estimator.ageing,
+            derivatives="score" if estimator.scores else "mean" if estimator.order else "path",
+        )
+        simulation = discretise(self.model, book.requests, stepping)
+        kernel, terms = simulation_kernel(simulation, self.model, stepping), book.terms
+        if book.needs_widths:
+            coefficients = lax.stop_gradient(with_paths(simulation.coefficients))
+            z = fixed_pilot(kernel.space.dim)
+            terms = book.with_widths(kernel.observe(coefficients, z), z.shape[-1])
+        watched = sum(r.date.size for r in book.requests if isinstance(r, Interval))
         return kernel._replace(
-            certain=certain,
+            shape=book.shape,
+            inputs=(simulation.coefficients, terms),
+            pay=book.values,
+            state=kernel.state + watched,
+            certain=kernel.certain | book.is_known_today(),
             flags=kernel.flags | book.broken_rules(),
-            risk_flags=kernel.risk_flags | flag(Doubt.MISSED_JUMP, book.jumps() & ~certain),
         )
 
     @property
@@ -188,11 +73,18 @@ class Discounted(Integrand):
 
     def of(self, product: Priceable) -> "Discounted":
         """Another product, under the same model and time steps."""
-        return Discounted(self.model, product, *self.stepping)
+        return Discounted(self.model, product, self.stepping)
+
+    def _holdings(self) -> list[Product]:
+        return [one for item in self.items for one in holdings(item)]
 
     def _continuous_derivatives(self) -> int | None:
-        orders = (one.continuous_derivatives for item in self.items for one in holdings(item))
-        return min((order for order in orders if order is not None), default=None)
+        orders = [one.continuous_derivatives for one in self._holdings()]
+        return None if None in orders else min(order for order in orders if order is not None)
+
+    def _unvouched(self) -> Integrand | None:
+        unknown = tuple(one for one in self._holdings() if one.continuous_derivatives is None)
+        return self.of(unknown) if unknown else None
 
 
 class Function(Integrand):
@@ -205,19 +97,22 @@ class Function(Integrand):
         self.f = UserFunction("f", f)
         self.size = as_count("dim", dim, 0, MAX_DIM)
 
-    def _kernel(self) -> Kernel:
-        def one(f: UserFunction, z: Array) -> Array:
-            return f.real_result("f", z)
+    def _kernel(self, estimator: Estimator = AS_WRITTEN) -> Kernel:
+        def one(f: UserFunction, widths: Any, z: Array) -> tuple[Array, Any]:
+            return with_sites(lambda f, z: f.real_result("f", z), widths, estimator.soft, f, z)
 
-        def pay(f: UserFunction, z: Array, paths: int) -> Array:
-            return over_paths(one, paths, f, z).reshape(-1, paths)
+        def pay(terms: Any, z: Array, paths: int) -> Array:
+            return over_paths(lambda *a: one(*a)[0], paths, *terms, z).reshape(-1, paths)
 
-        shape = jax.eval_shape(
-            one, self.f, jax.ShapeDtypeStruct((self.size,), jnp.result_type(float))
-        ).shape
+        point = jax.ShapeDtypeStruct((self.size,), jnp.result_type(float))
+        shape, widths = jax.eval_shape(one, self.f, None, point)[0].shape, None
+        if estimator.order:
+            seen = jax.vmap(lambda z: one(self.f, None, z)[1], -1, -1)(fixed_pilot(self.size))
+            widths = widths_from(jax.tree.map(lambda x: x[None], seen), estimator.paths)
+        terms = self.f, jax.tree.map(lambda x: x[0], widths)
         # The coordinates are independent inputs, not steps of a path: one step of many factors.
         space = Space(np.ones(1), self.size)
-        return Kernel(space, shape, (None, self.f), lambda _, z: z, pay, certain=self.size == 0)
+        return Kernel(space, shape, (None, terms), lambda _, z: z, pay, certain=self.size == 0)
 
 
 def as_integrand(f: Callable[[Array], Any], dim: int) -> Integrand:
@@ -234,8 +129,9 @@ def integrand(
     """``G``, such that the price is ``E[G(Z)]`` for ``G.dim`` independent standard normals.
 
     ``G(z)`` is one path's discounted payoff, and is differentiable in ``z`` and in the numbers of
-    the model and the product. The keywords are those of ``price``.
+    the model and the product. Those are the path's own derivatives, which leave out any jump or
+    kink. The keywords are those of ``price``.
     """
-    result = Discounted(model, product, max_step, scheme)
+    result = Discounted.given(model, product, max_step, scheme)
     result._space()  # refuse a mismatch now, not at the first call
     return result

@@ -1,22 +1,23 @@
-"""What a run measures: a mean, or a mean and its derivatives."""
+"""What a run measures: a mean, or a mean and some of its derivatives."""
 
-import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from diffmc.core.arrays import with_paths
 from diffmc.engine.chunks import Sample
-from diffmc.engine.integrand import Integrand, Kernel
+from diffmc.engine.kernel import Estimator, Integrand, Kernel
 from diffmc.engine.pathwise import Linearised, adjoint, forward
 from diffmc.engine.rounding import priced
 from diffmc.engine.run import Run
 from diffmc.engine.tally import Reading, Tally
 from diffmc.sampling.composed import fit_doubts
 
-METHODS = {"adjoint": adjoint, "forward": forward}
+_GROWN = 2**22  # the paths that a run of unknown length smooths for
 
 
 def value_sample(kernel: Kernel) -> Sample:
@@ -29,37 +30,106 @@ def value_sample(kernel: Kernel) -> Sample:
     return sample
 
 
-def _shaped(kernel: Kernel, tree: Any) -> Any:
-    """Unflatten a first axis over the outputs."""
-    return jax.tree.map(lambda x: x.reshape(*kernel.shape, *x.shape[1:]), tree)
+class Measurement(NamedTuple):
+    """A job, set up for one integrand.
+
+    Attributes:
+        sample: Yields ``"value"``, and if ``risks`` is not 0, that many for each in ``"risk"``.
+        known: The part of each risk that needs no sampling.
+        risk_flags: The doubts about the risks alone.
+    """
+
+    kernel: Kernel
+    sample: Sample
+    risks: int = 0
+    known: Any = 0.0
+    risk_flags: Any = 0
+
+    def readings(self, run: Run, tallies: dict[str, Tally]) -> dict[str, Reading]:
+        kernel = self.kernel
+        facts = kernel.known, kernel.flags | fit_doubts(run.sampler), ~jnp.asarray(kernel.certain)
+        known, flags, must_pay = (jnp.broadcast_to(x, (kernel.outputs,)) for x in facts)
+        found = {
+            "value": Reading(tallies["value"], known, flags, must_pay, tallies.get("rounding"))
+        }
+        if self.risks:
+            doubts = (flags | self.risk_flags)[:, None]
+            parts = (
+                jnp.broadcast_to(x, (kernel.outputs, self.risks))
+                for x in (self.known, doubts, False)
+            )
+            found["risk"] = Reading(tallies["risk"], *parts)
+        return jax.tree.map(lambda x: x.reshape(*kernel.shape, *x.shape[1:]), found)
+
+    @property
+    def extra(self) -> int:
+        return self.kernel.outputs * self.risks
 
 
-def _value(kernel: Kernel, run: Run, tallies: dict[str, Tally]) -> Reading:
-    facts = kernel.known, kernel.flags | fit_doubts(run.sampler), ~jnp.asarray(kernel.certain)
-    known, flags, must_pay = (jnp.broadcast_to(x, (kernel.outputs,)) for x in facts)
-    return _shaped(
-        kernel, Reading(tallies["value"], known, flags, must_pay, tallies.get("rounding"))
-    )
+class Job(eqx.Module):
+    """The mean alone. Subclasses measure derivatives too.
+
+    Attributes:
+        traced: Whether a JAX transformation is active, which may take derivatives of its own.
+        values: Whether prices are to be conditioned, as on the levels of ``mlmc``.
+    """
+
+    traced: bool = eqx.field(static=True, default=False, kw_only=True)
+    values: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    taken: ClassVar[int] = 0  # the order of the derivatives that it reports
+
+    @property
+    def pathwise(self) -> int:
+        """How many times it differentiates the payoff itself."""
+        return 0
+
+    def estimator(self, run: Run) -> Estimator:
+        """A weighted sampler is tuned to the very normals that conditioning would take out."""
+        order = 2 if self.traced else self.pathwise
+        condition: Any = "derivatives" if order and not run.sampler.weighted else "never"
+        paths = run.layout.paths if run.batch is None else _GROWN
+        return Estimator(order, paths, "values" if self.values else condition)
+
+    def measurement(self, integrand: Integrand, run: Run) -> Measurement:
+        kernel = integrand._kernel(self.estimator(run))
+        return Measurement(kernel, value_sample(kernel))
 
 
-@dataclasses.dataclass(frozen=True)
-class Mean:
-    def read(self, integrand: Integrand, run: Run) -> dict[str, Reading]:
-        kernel = integrand._kernel()
-        return {"value": _value(kernel, run, run.tally(kernel, value_sample(kernel)))}
+_PASSES: dict[str, Callable[[Linearised], Sample]] = {
+    "adjoint": adjoint,
+    "forward": forward,
+    "likelihood_ratio": adjoint,
+}
 
 
-@dataclasses.dataclass(frozen=True)
-class Pathwise(Mean):
-    method: str
-    terms: bool
+class Differentiating(Job):
+    """Derivatives by autodiff: of the path, or of its density where the method says so."""
 
-    def read(self, integrand: Integrand, run: Run) -> dict[str, Reading]:
-        problem = Linearised.of(integrand, self.terms)
-        kernel, count = problem.kernel, len(problem.parameters)
-        tallies = run.tally(kernel, METHODS[self.method](problem), extra=kernel.outputs * count)
-        flags = jnp.asarray(kernel.flags | kernel.risk_flags | fit_doubts(run.sampler))[..., None]
-        shape = kernel.outputs, count
-        known, flags = jnp.broadcast_to(problem.known, shape), jnp.broadcast_to(flags, shape)
-        risk = _shaped(kernel, Reading(tallies["risk"], known, flags, jnp.zeros(shape, bool)))
-        return {"value": _value(kernel, run, tallies), "risk": risk}
+    method: str = eqx.field(static=True)
+    terms: bool = eqx.field(static=True)
+
+    @property
+    def scores(self) -> bool:
+        return self.method == "likelihood_ratio"
+
+    @property
+    def pathwise(self) -> int:
+        return 0 if self.scores and not self.terms else self.taken
+
+    def estimator(self, run: Run) -> Estimator:
+        own = super().estimator(run)
+        if not self.scores:
+            return own
+        return own._replace(order=max(own.order, self.taken), condition="never", scores=True)
+
+
+class Gradient(Differentiating):
+    taken = 1
+
+    def measurement(self, integrand: Integrand, run: Run) -> Measurement:
+        problem = Linearised.of(integrand, self.terms, self.estimator(run))
+        kernel, sample = problem.kernel, _PASSES[self.method](problem)
+        return Measurement(
+            kernel, sample, len(problem.parameters), problem.known, kernel.risk_flags
+        )

@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
 
 from diffmc.core.arrays import with_paths
 from diffmc.engine.chunks import Sample
-from diffmc.engine.integrand import Integrand, Kernel
+from diffmc.engine.kernel import Estimator, Integrand, Kernel
 from diffmc.engine.rounding import priced
 
-_ARRAYS = ("inputs", "certain", "flags", "risk_flags", "known")
+_ARRAYS = ("inputs", "certain", "flags", "risk_flags", "known", "rough")
 _FEW_PARAMETERS = 64
 _AT_ONCE = 8  # tangents or cotangents that share a pass
 
@@ -30,34 +31,55 @@ def differentiated(integrand: Any, terms: bool) -> tuple[Any, ...]:
     return (base.model, base.product) if terms else (base.model,)
 
 
+class Parametrised:
+    """An integrand's kernel as a function of a vector of its parameters.
+
+    Attributes:
+        moving: How many of the kernel's inputs they reach: the coefficients, or the terms too.
+    """
+
+    def __init__(self, integrand: Integrand, terms: bool, estimator: Estimator) -> None:
+        self._where = functools.partial(differentiated, terms=terms)
+        self._integrand, self._estimator, self.moving = integrand, estimator, 1 + terms
+        self.parameters, self._unravel = ravel_pytree(self._where(integrand))
+
+    def __call__(self, parameters: Array) -> tuple[Any, dict[str, Any]]:
+        """The moving inputs with the known part, and all of the kernel's arrays."""
+        integrand = eqx.tree_at(self._where, self._integrand, self._unravel(parameters))
+        # Its functions leave the trace on purpose. One that has closed over a parameter then
+        # fails loudly, where it would otherwise lose that part of the derivative in silence.
+        self._static = kernel = integrand._kernel(self._estimator)
+        arrays = {name: getattr(kernel, name) for name in _ARRAYS}
+        known = jnp.broadcast_to(kernel.known, (kernel.outputs,))
+        return (kernel.inputs[: self.moving], known), arrays
+
+    def kernel(self, arrays: dict[str, Any]) -> Kernel:
+        """The kernel, given the arrays that a call has returned."""
+        return self._static._replace(**arrays)
+
+    @property
+    def has_known_part(self) -> bool:
+        return not isinstance(self._static.known, float)
+
+
 class Linearised(NamedTuple):
     """A kernel, and the derivative of its ``moving`` inputs in a vector of parameters."""
 
     kernel: Kernel
     parameters: Array
-    moving: int  # how many of the kernel's inputs: the coefficients, or the terms too
+    moving: int
     push: Callable[[Array], Any]
     known: Array  # the derivatives of the kernel's known part, shaped (outputs, parameters)
 
     @staticmethod
-    def of(integrand: Integrand, terms: bool) -> "Linearised":
-        where = functools.partial(differentiated, terms=terms)
-        parameters, unravel = ravel_pytree(where(integrand))
-        moving, static = 1 + terms, []
-
-        def inputs(parameters: Array) -> Any:
-            kernel = eqx.tree_at(where, integrand, unravel(parameters))._kernel()
-            # Its functions leave the trace on purpose. One that has closed over a parameter then
-            # fails loudly, where it would otherwise lose that part of the derivative in silence.
-            static.append(kernel)
-            arrays = {name: getattr(kernel, name) for name in _ARRAYS}
-            return (kernel.inputs[:moving], jnp.asarray(kernel.known)), arrays
-
+    def of(integrand: Integrand, terms: bool, estimator: Estimator) -> "Linearised":
+        inputs, known = Parametrised(integrand, terms, estimator), jnp.zeros(())
+        parameters = inputs.parameters
         _, push, arrays = jax.linearize(inputs, parameters, has_aux=True)
-        kernel, known = static[0]._replace(**arrays), jnp.zeros(())
-        if not isinstance(static[0].known, float):
+        if inputs.has_known_part:
             known = jax.vmap(lambda v: push(v)[1], out_axes=-1)(jnp.eye(len(parameters)))
-        return Linearised(kernel, parameters, moving, lambda v: push(v)[0], known)
+        kernel = inputs.kernel(arrays)
+        return Linearised(kernel, parameters, inputs.moving, lambda v: push(v)[0], known)
 
     def evaluate(self, moving: Any, z: Array) -> tuple[Array, dict[str, Array]]:
         kernel = self.kernel
@@ -73,21 +95,20 @@ def _each(fn: Callable[[Any], Array], directions: Any, count: int) -> Array:
     return lax.map(fn, directions, batch_size=_AT_ONCE if count <= _AT_ONCE else None)
 
 
+def contracted(jacobians: Any, gradient: Any) -> Float[Array, "directions paths"]:
+    """A matrix product leaves the paths last, where ``vmap`` would transpose every input."""
+    pairs = zip(jax.tree.leaves(jacobians), jax.tree.leaves(gradient), strict=True)
+    products = (jnp.tensordot(j, g, g.ndim - 1, precision="highest") for j, g in pairs)
+    return functools.reduce(jnp.add, products)
+
+
 def _pullback(problem: Linearised) -> Callable[[Any], Array]:
     """From each path's gradient in the inputs to its gradient in the parameters."""
     count = len(problem.parameters)
     if count > _FEW_PARAMETERS:
         transposed = jax.vmap(jax.linear_transpose(problem.push, problem.parameters), -1, -1)
         return lambda gradient: transposed(gradient)[0]
-    # A matrix product leaves the paths last, where vmap would transpose every input.
-    jacobians = jax.tree.leaves(jax.vmap(problem.push)(jnp.eye(count)))
-
-    def pull(gradient: Any) -> Array:
-        pairs = zip(jacobians, jax.tree.leaves(gradient), strict=True)
-        products = (jnp.tensordot(j, g, g.ndim - 1, precision="highest") for j, g in pairs)
-        return functools.reduce(jnp.add, products)
-
-    return pull
+    return functools.partial(contracted, jax.vmap(problem.push)(jnp.eye(count)))
 
 
 def adjoint(problem: Linearised) -> Sample:

@@ -10,15 +10,15 @@ from diffmc.core.model import Model
 from diffmc.engine.book import Priceable
 from diffmc.engine.estimate import Settings, announce, estimates
 from diffmc.engine.grow import Goal
-from diffmc.engine.integrand import Discounted, Integrand, as_integrand
-from diffmc.engine.jobs import Mean
-from diffmc.engine.smoothness import watched
+from diffmc.engine.integrand import Discounted, as_integrand
+from diffmc.engine.jobs import Job
+from diffmc.engine.kernel import Integrand
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.sampler import Sampler
 
 
 def _mean(integrand: Integrand, settings: Settings) -> Estimate:
-    estimate = estimates(Mean(), watched(integrand), settings)["value"]
+    estimate = estimates(Job(), integrand, settings)["value"]
     announce(integrand, estimate)
     return estimate
 
@@ -67,7 +67,7 @@ def price(
     """
     goal = Goal.of(paths, tol, rtol, max_paths, max_seconds, progress)
     settings = Settings(key, paths, sampler, controls, chunk_size, goal)
-    return _mean(Discounted(model, product, max_step, scheme), settings)
+    return _mean(Discounted.given(model, product, max_step, scheme), settings)
 
 
 def expectation(

@@ -13,7 +13,7 @@ from diffmc.core.limits import MAX_CHUNK, MAX_PATHS
 from diffmc.engine.chunks import Draw, Plan, Sample, chunk_width, tally
 from diffmc.engine.compiled import Result, compiled
 from diffmc.engine.devices import on_devices, usable_devices
-from diffmc.engine.integrand import Kernel
+from diffmc.engine.kernel import Kernel
 from diffmc.engine.tally import Tally
 from diffmc.sampling.random import Key, Stream, stream_key
 from diffmc.sampling.sampler import Layout, Sampler

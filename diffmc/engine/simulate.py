@@ -14,10 +14,11 @@ from diffmc.core.inputs import Numbers, as_choice, as_dates, check_type, concret
 from diffmc.core.limits import MAX_STORED
 from diffmc.core.model import Model, check_serves, tenor_of
 from diffmc.core.observables import Deflator, Forward, Observable, Spot, Variance
+from diffmc.core.stepping import Stepping
 from diffmc.engine.chunks import collect
 from diffmc.engine.compiled import compiled
 from diffmc.engine.devices import on_devices
-from diffmc.engine.integrand import Stepping, simulation_kernel
+from diffmc.engine.discrete import as_stepping, discretise, simulation_kernel
 from diffmc.engine.run import Run, as_chunk_size, as_paths
 from diffmc.sampling.plain import Plain
 from diffmc.sampling.random import as_key
@@ -40,7 +41,7 @@ def _paths(
     model: Model, run: Run, *, dates: tuple[float, ...], names: tuple[str, ...], stepping: Stepping
 ) -> tuple[list[Array], Array]:
     requests = [_request(model, name, np.asarray(dates)) for name in names]
-    size = sum(request.date.size for request in requests)
+    size = sum(r.date.size * ((model.assets or 1) if isinstance(r, Spot) else 1) for r in requests)
     if size * run.layout.paths > MAX_STORED:
         raise ValueError(
             f"paths = {run.layout.paths:,} of {size:,} observations each make "
@@ -48,7 +49,7 @@ def _paths(
         )
 
     def share(model: Model, run: Run) -> list[Array]:
-        kernel = simulation_kernel(model, stepping.simulation(model, requests), (), None, None)
+        kernel = simulation_kernel(discretise(model, requests, stepping), model, stepping)
         coefficients = with_paths(kernel.inputs[0])
 
         def sample(z: Array, log_weight: Array | None) -> list[Array]:
@@ -78,14 +79,14 @@ def simulate(
     scheme: str | None = None,
     chunk_size: int | None = None,
 ) -> Any:
-    """An array of paths, shaped ``(paths, dates)`` or, for forwards, ``(paths, dates, rates)``.
+    """An array of paths, shaped ``(paths, dates)``, with one more axis over any assets or forwards.
 
     ``observe`` is ``"spot"`` (the default for an asset), ``"forwards"`` (the default for a rate
     model; a rate that has fixed keeps its value), ``"variance"`` or ``"deflator"``. Several names
     give a tuple of arrays on the same paths. The sampler is ``Plain()`` by default. The other
     keywords are those of ``price``, which sees these paths given the same dates and sampler.
     """
-    stepping = Stepping.of(model, max_step, scheme)
+    stepping = as_stepping(model, max_step, scheme)
     if observe is None:
         observe = "spot" if model.tenor is None else "forwards"
     names = [observe] if isinstance(observe, str) else list(observe)

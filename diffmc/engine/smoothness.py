@@ -1,45 +1,150 @@
-"""A warning when JAX differentiates a price further than its payoff allows.
+"""Looking for jumps and kinks that derivatives cannot see, and warning of them.
 
-The result would be plausible and wrong: a digital would get no delta, and a call no gamma.
+A result that missed one would be plausible and wrong: a digital would get no delta, and a call no
+gamma. Reading a payoff's operations is not enough, since ``where(s > k, s − k, 0)`` is continuous.
+So a payoff with a suspect operation is bisected along segments between pilot paths, towards
+wherever its change is least explained by its slope. What is left at the end is a jump.
 """
 
 import functools
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
-from diffmc.core.doubts import EXPLANATIONS, Doubt, warn
-from diffmc.engine.integrand import Integrand
+from diffmc.core.arrays import with_paths
+from diffmc.core.doubts import EXPLANATIONS, Doubt, flag, warn
+from diffmc.core.estimate import Estimate
+from diffmc.core.inputs import concrete
+from diffmc.core.jumps import step_p
+from diffmc.engine.compiled import compiled
+from diffmc.engine.kernel import Estimator, Integrand, fixed_pilot
+from diffmc.engine.sites import equations
 
-Watched = TypeVar("Watched", bound=Integrand)
+_MAY_JUMP = {
+    *("gt", "ge", "lt", "le", "lt_to", "le_to", "sign", "floor", "ceil", "round", "rem"),
+    *("argmax", "argmin", "sort", "top_k", "atan2", step_p.name),
+}
+_MAY_KINK = {"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sqrt"}
+_SPREADS = (1.0, 2.0, 3.0, 4.0)  # of the pilot's normals, so that it reaches far-off strikes
+_PARTNERS = (1, 2, 3, 4)
 
-_MISSED_KINK = (
-    "the payoff has a kink, and pathwise second derivatives miss it; take differences of first "
-    "derivatives"
-)
+Along = Callable[[Array], Array]
+
+
+def _along_segments(integrand: Integrand, soft: bool) -> tuple[Along, int]:
+    """The payoff at a share of the way from each pilot path's observations to another's."""
+    kernel = integrand._kernel(Estimator(order=2 if soft else 0, soft=soft))
+    z, (coefficients, terms) = fixed_pilot(kernel.space.dim), with_paths(kernel.inputs)
+    observed = kernel.observe(coefficients, z * np.resize(_SPREADS, z.shape[1]))
+    count = z.shape[1] * len(_PARTNERS)
+
+    def between(share: Array, x: Array) -> Array:
+        if x.shape[-1] == 1:
+            return x
+        here = jnp.tile(x, len(_PARTNERS))
+        there = jnp.concatenate([jnp.roll(x, shift, -1) for shift in _PARTNERS], -1)
+        return here + share * (there - here)
+
+    def values(share: Array) -> Array:
+        return kernel.pay(terms, jax.tree.map(functools.partial(between, share), observed), count)
+
+    sizes = jnp.nan_to_num(abs(values(jnp.zeros(count))), posinf=0).mean(1, keepdims=True)
+    # Unequal weights, so that the jumps of a list's items cannot cancel.
+    weights = np.sqrt(np.arange(2.0, 2 + len(sizes)))[:, None] / jnp.where(sizes > 0, sizes, 1)
+    return lambda share: (weights * values(share)).sum(0), count
+
+
+def _slope(f: Along) -> Along:
+    return lambda share: jax.jvp(f, (share,), (jnp.ones_like(share),))[1]
+
+
+def _breaks(f: Along, count: int) -> Array:
+    """Whether ``f`` jumps on some segment."""
+    halvings, least = (44, 1e-5) if jnp.zeros(()).dtype == np.float64 else (17, 2e-2)
+
+    def halve(ends: Array, i: Array) -> tuple[Array, Array]:
+        # The first two rounds only find the values and slopes at the segments' own ends.
+        share = jnp.where(i < 2, i, ends[:, 0].mean(0))
+        middle = jnp.stack([share, *jax.jvp(f, (share,), (jnp.ones(count),))])
+        halves = jnp.stack([ends[0], middle]), jnp.stack([middle, ends[1]])
+        left, right = (
+            abs(b[1] - a[1] - (a[2] + b[2]) / 2 * (b[0] - a[0])) for a, b in map(tuple, halves)
+        )
+        return jnp.where(jnp.where(i < 2, i == 1, left >= right), *halves), abs(middle[1])
+
+    ends, sizes = lax.scan(halve, jnp.zeros((2, 3, count)), jnp.arange(2.0 + halvings))
+    sizes = jnp.nan_to_num(sizes, posinf=0).max(0)
+    return (abs(ends[1, 1] - ends[0, 1]) > least * (sizes + jnp.median(sizes))).any()
+
+
+def _operations(f: Along, count: int) -> set[str]:
+    names = set()
+    for equation in equations(jax.make_jaxpr(f)(jnp.zeros(count))):
+        names.add(equation.primitive.name)
+        target = equation.params.get("new_dtype")
+        if target is not None and not jnp.issubdtype(target, jnp.floating):
+            names.add("floor")
+    return names
+
+
+def payoff_jumps(integrand: Integrand) -> Array:
+    """Whether the payoff is discontinuous, by ``indicator`` or in any other way."""
+    stated = integrand._continuous_derivatives()
+    if stated is not None:
+        return jnp.asarray(stated < 0)
+    f, count = _along_segments(lax.stop_gradient(integrand), soft=False)
+    return _breaks(f, count) if _operations(f, count) & _MAY_JUMP else jnp.asarray(False)
+
+
+@compiled
+def _unseen(integrand: Integrand, *, order: int) -> Array | None:
+    f, count = _along_segments(integrand, soft=True)
+    operations, found = _operations(f, count), []
+    if operations & _MAY_JUMP:
+        found.append(flag(Doubt.MISSED_JUMP, _breaks(f, count)))
+    if order > 1 and operations & (_MAY_JUMP | _MAY_KINK):
+        found.append(flag(Doubt.MISSED_KINK, _breaks(_slope(f), count)))
+    return lax.stop_gradient(sum(found)) if found else None
+
+
+def unseen_breaks(integrand: Integrand, order: int) -> Array | None:
+    """The doubts about derivatives up to ``order``; None if the payoff's code rules them out."""
+    unknown = integrand._unvouched()
+    return None if unknown is None else _unseen(lax.stop_gradient(unknown), order=order)
+
+
+def _warn_of(flags: Any) -> None:
+    for doubt in Doubt(int(np.bitwise_or.reduce(np.asarray(flags, int), axis=None))):
+        warn(EXPLANATIONS[doubt])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _watch(order: int, message: str, tree: Any) -> Any:
-    return tree
+def _watch(taken: int, at_run_time: bool, value: Array, flags: Array) -> Array:
+    return value
 
 
-def _watch_jvp(order: int, message: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    if order <= 1:
-        warn(message)
-        return primals[0], tangents[0]
-    return _watch(order - 1, message, primals[0]), tangents[0]
+@_watch.defjvp
+def _watch_jvp(taken: int, at_run_time: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, flags = primals
+    mask, known = Doubt.MISSED_KINK.value if taken else ~Doubt.MISSED_KINK.value, concrete(flags)
+    if known is not None:
+        _warn_of(known.astype(int) & mask)
+    elif at_run_time:
+        due = flags.astype(jnp.int32) & mask
+        lax.cond(due.any(), lambda: jax.debug.callback(_warn_of, due), lambda: None)
+    return value if taken else _watch(1, at_run_time, value, flags), tangents[0]
 
 
-_watch.defjvp(_watch_jvp, symbolic_zeros=True)
+def watched(estimate: Estimate, taken: int, flags: Array, at_run_time: bool) -> Estimate:
+    """The same estimate, which announces ``flags`` if JAX differentiates it far enough.
 
-
-def watched(integrand: Watched, taken: int = 0) -> Watched:
-    """The same integrand. ``taken`` counts the derivatives that the caller takes itself."""
-    traced, rest = eqx.partition(integrand, lambda leaf: isinstance(leaf, jax.core.Tracer))
-    smooth = integrand._continuous_derivatives() if jax.tree.leaves(traced) else None
-    if smooth is None:
-        return integrand
-    message = _MISSED_KINK if smooth >= 0 else EXPLANATIONS[Doubt.MISSED_JUMP]
-    return eqx.combine(_watch(smooth + 2 - taken, message, traced), rest)
+    ``taken`` counts the derivatives that are in it already. Inside ``jit`` the flags are unknown
+    until it runs, and are announced then only ``at_run_time``.
+    """
+    value = _watch(min(taken, 1), at_run_time, estimate.value, flags.astype(float))
+    return eqx.tree_at(lambda e: e.value, estimate, value)

@@ -208,7 +208,7 @@ def evolve_curve(
     for begin, end in itertools.pairwise(np.linspace(0, horizon, stages + 1).round().astype(int)):
         steps = slice(first_step[begin], first_step[end])
         alive = jax.tree.map(operator.itemgetter(slice(begin + 1, count)), constants)
-        times = grid.times[steps.start : steps.stop + 1]
+        times = grid.clock[steps.start : steps.stop + 1]
         stage = _Stage(dynamics, alive, times, period[steps] - begin)
         dates = np.array([date for date in snapshots if begin <= date < end], int)
         kept = first_step[dates] - steps.start

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-_FEW = 6
+FEW_FACTORS = 6
 
 
 class Factors(eqx.Module):
@@ -24,7 +24,7 @@ class Factors(eqx.Module):
     @staticmethod
     def of(x: Array) -> "Factors":
         count = x.shape[-2]
-        return Factors(tuple(jnp.split(x, count, axis=-2)) if count <= _FEW else (x,))
+        return Factors(tuple(jnp.split(x, count, axis=-2)) if count <= FEW_FACTORS else (x,))
 
     def _map(self, op: Callable[[Any, Any], Array], other: Any) -> "Factors":
         others = other.parts if isinstance(other, Factors) else [other] * len(self.parts)

@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from diffmc.core.arrays import prepend, recomputed
@@ -22,20 +21,19 @@ from diffmc.core.inputs import Numbers, as_array
 from diffmc.core.model import Model, Normals, Simulation
 from diffmc.core.observables import Observable, Variance
 from diffmc.core.special import safe_sqrt
+from diffmc.core.stepping import Stepping, short_steps
 from diffmc.models import equity
 from diffmc.models.black_scholes import BlackScholes
-from diffmc.models.heston_steps import Euler, QuadraticExponential
+from diffmc.models.dividends import Dividends, as_dividends
+from diffmc.models.heston_steps import Euler, Milstein, QuadraticExponential
+from diffmc.models.walk import Needs
 
 _PLAUSIBLE_VARIANCE = 3.0
-_SCHEMES = {"qe": QuadraticExponential, "euler": Euler}
+_SCHEMES: dict[str, Any] = {"qe": QuadraticExponential, "euler": Euler, "milstein": Milstein}
 
 
-class Heston(equity.AssetModel):
-    """Stochastic variance. ``v0`` and ``theta`` are variances: 0.04 is a vol of 20%.
-
-    ``scheme`` is ``"qe"`` (the default) or ``"euler"``. The default step is at most 1/32 of a
-    year, and at most an eighth of the time from today to the next product date.
-    """
+class StochasticVariance(equity.AssetModel):
+    """What Heston's and Bates's models share."""
 
     spot: Array = number(above=0)
     v0: Array = number(at_least=0, plausible=_PLAUSIBLE_VARIANCE)
@@ -48,6 +46,70 @@ class Heston(equity.AssetModel):
 
     observables = (*equity.SPOT_OBSERVABLES, Variance)
     schemes = tuple(_SCHEMES)
+    coupled_schemes = ("milstein", "euler")
+    martingale_schemes = ("qe", "euler")
+
+    def lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
+        reversion = jnp.maximum(self.kappa * horizon, 1e-6)
+        variance = self.theta - (self.v0 - self.theta) * jnp.expm1(-reversion) / reversion
+        vol, loadings = safe_sqrt(variance), jnp.stack([self.rho, safe_sqrt(1 - self.rho**2)])
+        return BlackScholes(self.spot, vol, self.rate, self.dividend), loadings
+
+    def _diffusion(self, needs: Needs, stepping: Stepping) -> tuple[TimeGrid, Any, Any, Any]:
+        """The grid, the coefficients, the moves and the facts, for ``equity.simulation``."""
+        grid = stepping.grid(self.step_dates(needs), short_steps)
+        weighted = stepping.scheme == "qe" and stepping.derivatives != "path"
+
+        def move(coefficients: Any, z: Normals) -> equity.Moves:
+            v0, steps, mix = coefficients
+
+            @recomputed
+            def advance(state: tuple[Array, Array], inputs: Any) -> Any:
+                step, normals = inputs
+                taken = step(state[0], *normals, weighted)
+                following = taken.variance, state[1] + taken.change
+                return following, taken._replace(change=following[1])
+
+            start = jnp.broadcast_to(v0, z.shape[-1:])
+            # Split here: slicing inside the loop stops JAX 0.10 from vectorising the step.
+            inputs = steps, (z[:, 0], z[:, 1])
+            taken = lax.scan(advance, (start, jnp.zeros_like(start)), inputs)[1]
+            return equity.Moves(
+                taken.change,
+                safe_sqrt(taken.spread)[:, None] * mix,
+                own=(taken.own, z[:, 1]),
+                variance=prepend(start, jnp.maximum(taken.variance, 0)),
+                ratios=taken.ratio,
+            )
+
+        steps = jax.vmap(_SCHEMES[stepping.scheme].over, in_axes=(0, None, None, None, None))(
+            jnp.asarray(grid.dt), self.kappa, self.theta, self.vol_of_vol, self.rho
+        )
+        mix = jnp.stack([self.rho, safe_sqrt(1 - self.rho**2)])
+        random = ((self.v0 != 0) | (self.kappa * self.theta != 0)) & (grid.steps > 0)
+        edge = (abs(self.rho) == 1) | (self.v0 == 0)
+        reaches_zero = self.vol_of_vol**2 > 2 * self.kappa * self.theta
+        one_date = len(equity.observed_steps(needs, grid)) <= 1
+        facts = {
+            "random": random,
+            "state": 2,
+            "on_a_bound": random & edge,
+            "unstable": random & reaches_zero & (stepping.scheme != "qe"),
+            "rough": reaches_zero,
+            "density": ~edge & (~reaches_zero | one_date),
+            "commutative": False,
+        }
+        return grid, (self.v0, steps, mix), move, facts
+
+
+class Heston(StochasticVariance):
+    """Stochastic variance. ``v0`` and ``theta`` are variances: 0.04 is a vol of 20%.
+
+    ``scheme`` is ``"qe"`` (the default), ``"euler"`` or ``"milstein"``. The default step is at most
+    1/32 of a year, and at most an eighth of the time from today to the next product date.
+    """
+
+    discrete_dividends: Dividends | None
 
     def __init__(
         self,
@@ -59,6 +121,8 @@ class Heston(equity.AssetModel):
         rho: Numbers,
         rate: Numbers | Curve,
         dividend: Numbers | Curve = 0.0,
+        *,
+        discrete_dividends: Dividends | None = None,
     ) -> None:
         self.spot = as_array("spot", spot)
         self.v0 = as_array("v0", v0)
@@ -68,40 +132,8 @@ class Heston(equity.AssetModel):
         self.rho = as_array("rho", rho)
         self.rate = as_rate("rate", rate)
         self.dividend = as_rate("dividend", dividend)
+        self.discrete_dividends = as_dividends(discrete_dividends)
 
-    def lognormal_twin(self, horizon: float) -> tuple[Model, Array]:
-        reversion = jnp.maximum(self.kappa * horizon, 1e-6)
-        variance = self.theta - (self.v0 - self.theta) * jnp.expm1(-reversion) / reversion
-        vol, loadings = safe_sqrt(variance), jnp.stack([self.rho, safe_sqrt(1 - self.rho**2)])
-        return BlackScholes(self.spot, vol, self.rate, self.dividend), loadings
-
-    def discretise(
-        self, requests: Sequence[Observable], max_step: float | None, scheme: str
-    ) -> Simulation:
-        dates = TimeGrid.through(equity.random_dates(requests)).times
-        grid = TimeGrid.through(
-            dates, np.minimum(1 / 32, dates[1:] / 8) if max_step is None else max_step
-        )
-
-        def run(coefficients: Any, z: Normals) -> list[Array]:
-            levels, v0, steps = coefficients
-
-            @recomputed
-            def advance(state: tuple[Array, Array], inputs: Any) -> Any:
-                step, normals = inputs
-                v, change = step(state[0], *normals)
-                return ((v, state[1] + change),) * 2
-
-            start = jnp.broadcast_to(v0, z.shape[-1:])
-            # Split here: slicing inside the loop stops JAX 0.10 from vectorising the step.
-            inputs = steps, (z[:, 0], z[:, 1])
-            _, (v, x) = lax.scan(advance, (start, jnp.zeros_like(start)), inputs)
-            return equity.observe(requests, levels, grid, x, prepend(start, jnp.maximum(v, 0)))
-
-        steps = jax.vmap(_SCHEMES[scheme].over, in_axes=(0, None, None, None, None))(  # type: ignore[attr-defined]
-            jnp.asarray(grid.dt), self.kappa, self.theta, self.vol_of_vol, self.rho
-        )
-        levels = equity.known_levels(requests, self.spot, self.rate, self.dividend)
-        random = (self.v0 != 0) | (self.kappa * self.theta != 0)
-        on_a_bound = random & ((abs(self.rho) == 1) | (self.v0 == 0)) & (grid.steps > 0)
-        return Simulation(grid, 2, (levels, self.v0, steps), run, random, 2, on_a_bound)
+    def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
+        grid, coefficients, move, facts = self._diffusion(Needs.of(requests), stepping)
+        return equity.simulation(self, requests, stepping, grid, 2, coefficients, move, **facts)

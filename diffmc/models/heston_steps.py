@@ -3,9 +3,26 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from diffmc.core.special import fast_log, safe_sqrt, scaled_tail
+
+
+class Step(NamedTuple):
+    """One step's outcome.
+
+    Attributes:
+        change: Of ``log(S/F)``.
+        own: The part of that change that the spot's own normal drives, for a unit of it.
+        spread: The variance of a bridge across the step.
+        ratio: A likelihood ratio, for what the derivatives of the others leave out.
+    """
+
+    variance: Array
+    change: Array
+    own: Array
+    spread: Array
+    ratio: Array | None = None
 
 
 class Euler(NamedTuple):
@@ -22,12 +39,38 @@ class Euler(NamedTuple):
     def over(dt: Array, kappa: Array, theta: Array, vol_of_vol: Array, rho: Array) -> "Euler":
         return Euler(dt, kappa, theta, vol_of_vol, rho, safe_sqrt(1 - rho**2))
 
-    def __call__(self, v: Array, z_variance: Array, z_spot: Array) -> tuple[Array, Array]:
+    def __call__(self, v: Array, z_variance: Array, z_spot: Array, weighted: bool) -> Step:
         used = jnp.where(v < 0, 0, v)
         root = safe_sqrt(used * self.dt)
         pull = self.kappa * (self.theta - used) * self.dt
         shock = self.rho * z_variance + self.own_weight * z_spot
-        return v + pull + self.vol_of_vol * root * z_variance, root * shock - used * self.dt / 2
+        following = v + pull + self.vol_of_vol * root * z_variance
+        change = root * shock - used * self.dt / 2
+        return Step(following, change, root * self.own_weight, used * self.dt)
+
+
+class Milstein(NamedTuple):
+    """Milstein's scheme without Lévy areas, as in Giles and Szpruch (2014).
+
+    The mean reversion is implicit, so long steps are stable. The variance stays positive if
+    ``4 κ θ ≥ ε²``; where it does not, the step is Euler's with full truncation.
+    """
+
+    euler: Euler
+
+    @staticmethod
+    def over(*arguments: Array) -> "Milstein":
+        return Milstein(Euler.over(*arguments))
+
+    def __call__(self, v: Array, z_variance: Array, z_spot: Array, weighted: bool) -> Step:
+        first = self.euler(v, z_variance, z_spot, weighted)
+        dt, kappa, _, eps, rho, own_weight = self.euler
+        scale = jnp.where(v > 0, eps * dt / 4, 0)
+        square = scale * (z_variance**2 - 1)
+        following = v + (first.variance - v + eps * square) / (1 + kappa * dt)
+        own = scale * own_weight * z_variance
+        change = first.change + rho * square + own * z_spot
+        return Step(following, change, first.own + own, first.spread)
 
 
 class QuadraticExponential(NamedTuple):
@@ -40,6 +83,10 @@ class QuadraticExponential(NamedTuple):
     with his ``A = K₂ + K₄/2``. ``A`` grows as ``1/ε``, so the formulae below carry ``εA`` and
     ``s²/ε²`` instead, and hold down to ``ε = 0``. Where the expectation is infinite, which takes a
     positive ``ρ`` and a long step, the path is NaN and is reported.
+
+    Where ``v′`` has an atom at zero, its pathwise derivative is large on the few paths that escape
+    the atom, and those factors compound into a heavy tail. So for Greeks the chance of escape is
+    frozen in the draw, and differentiated through a likelihood ratio.
     """
 
     decay: Array  # m = decay v + floor
@@ -49,6 +96,7 @@ class QuadraticExponential(NamedTuple):
     vol_of_vol: Array
     loading: Array  # εA
     own_variance: Array  # w / (v + v′)
+    half_dt: Array
 
     @staticmethod
     def over(
@@ -61,11 +109,12 @@ class QuadraticExponential(NamedTuple):
         )
         decay, floor = jnp.exp(-k), theta * kappa * span
         loading = rho * (1 + k / 2) - vol_of_vol * rho**2 * dt / 4
+        own = (1 - rho**2) * dt / 2
         return QuadraticExponential(
-            decay, floor, decay * span, floor * span / 2, vol_of_vol, loading, (1 - rho**2) * dt / 2
+            decay, floor, decay * span, floor * span / 2, vol_of_vol, loading, own, dt / 2
         )
 
-    def __call__(self, v: Array, z_variance: Array, z_spot: Array) -> tuple[Array, Array]:
+    def __call__(self, v: Array, z_variance: Array, z_spot: Array, weighted: bool) -> Step:
         z, eps = z_variance, self.vol_of_vol
         m = self.decay * v + self.floor
         spread = self.slope * v + self.base
@@ -84,7 +133,8 @@ class QuadraticExponential(NamedTuple):
         # uniform is Φ(z), and alive < 0.8, so v′ is 0 wherever z < −1.
         inverse_alive = (jnp.maximum(psi, 1.5) + 1) / 2
         y = jnp.maximum(z, -1)
-        excess = y * y / 2 - fast_log(inverse_alive * scaled_tail(y))
+        drawn = lax.stop_gradient(inverse_alive) if weighted else inverse_alive
+        excess = y * y / 2 - fast_log(drawn * scaled_tail(y))
         v_exponential = m * inverse_alive * jnp.maximum(excess, 0)
         a = self.loading / jnp.where(eps > 0, eps, 1)
 
@@ -98,5 +148,12 @@ class QuadraticExponential(NamedTuple):
 
         following = jnp.where(quadratic, v_quadratic, v_exponential)
         w = self.own_variance * (v + following)
-        change = correlated - w / 2 + safe_sqrt(w) * z_spot
-        return following, jnp.where(room > 0, change, jnp.nan)
+        own = safe_sqrt(w)
+        change = jnp.where(room > 0, correlated - w / 2 + own * z_spot, jnp.nan)
+        # A path that rests at zero keeps a little variance, or a barrier would make it jump.
+        bridged = self.half_dt * (v + following + 2e-3 * self.floor)
+        if not weighted:
+            return Step(following, change, own, bridged)
+        chance = jnp.where(excess > 0, 1, inverse_alive - 1) / inverse_alive
+        likelihood = jnp.where(quadratic, 1, chance / lax.stop_gradient(chance))
+        return Step(following, change, own, bridged, likelihood)

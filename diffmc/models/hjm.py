@@ -24,6 +24,7 @@ from diffmc.core.grid import Tenor
 from diffmc.core.inputs import Numbers, as_array
 from diffmc.core.model import Model, Normals, Simulation
 from diffmc.core.observables import Observable
+from diffmc.core.stepping import Stepping
 from diffmc.models import rates
 from diffmc.models.curve_evolution import Dynamics, Row, evolve_curve
 from diffmc.models.factors import Factors
@@ -103,15 +104,13 @@ class HJM(Model):
             allowed = "≥ 0 with proportional vols (use a volatility function for negative rates)"
             yield Rule("forwards", self.forwards, self.forwards >= 0, allowed)
 
-    def underlying_value(self, date: float) -> Array:
+    def underlying_value(self, date: float, scheme: str) -> Array:
         periods = int(self.tenor.index(date))
         return jnp.exp(-(self.forwards * self.tenor.accruals)[:periods].sum())
 
-    def discretise(
-        self, requests: Sequence[Observable], max_step: float | None, scheme: str
-    ) -> Simulation:
+    def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
         tenor = self.tenor
-        needs = rates.CurveNeeds.of(requests, tenor, max_step)
+        needs = rates.CurveNeeds.of(requests, tenor, stepping)
         if isinstance(self.vols, UserFunction):
             (factors,) = jax.eval_shape(_call, self.vols, *[jnp.ones(())] * 3).shape
             fn, table, random = self.vols, None, jnp.asarray(True)
@@ -132,7 +131,9 @@ class HJM(Model):
                 accrual = jnp.asarray(tenor.accruals[rate][..., None])
                 return jnp.expm1(accrual * jnp.minimum(curves.at(date, rate), _CEILING)) / accrual
 
-            return rates.observe(requests, tenor, simple)
+            return rates.observe(requests, tenor, needs.grid, simple)
 
         coefficients = self.forwards[: needs.rates], table, fn
-        return Simulation(needs.grid, factors, coefficients, run, random, state=needs.rates)
+        return Simulation(
+            needs.grid, factors, coefficients, run, random, state=needs.rates, aged=True
+        )

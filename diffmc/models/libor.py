@@ -20,6 +20,7 @@ from diffmc.core.inputs import Numbers, as_array
 from diffmc.core.model import Model, Normals, Simulation
 from diffmc.core.observables import Observable
 from diffmc.core.special import reciprocal
+from diffmc.core.stepping import Stepping
 from diffmc.models import rates
 from diffmc.models.curve_evolution import Dynamics, Row, evolve_curve
 from diffmc.models.factors import Factors
@@ -79,21 +80,27 @@ class LiborMarketModel(Model):
         largest = 1 / float(np.max(self.accrual))
         yield Rule("shift", self.shift, self.shift < largest, f"< 1 / accrual = {largest:g}")
 
-    def discretise(
-        self, requests: Sequence[Observable], max_step: float | None, scheme: str
-    ) -> Simulation:
+    def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
         tenor = self.tenor
-        needs = rates.CurveNeeds.of(requests, tenor, max_step)
+        needs = rates.CurveNeeds.of(requests, tenor, stepping)
 
         def run(coefficients: Any, z: Normals) -> list[Array]:
             forwards, vols, shift = coefficients
             curves = evolve_curve(
                 _LOG_EULER, tenor, needs.grid, needs.snapshots, forwards + shift, vols, shift, z
             )
-            return rates.observe(requests, tenor, lambda date, rate: curves.at(date, rate) - shift)
+            return rates.observe(
+                requests, tenor, needs.grid, lambda date, rate: curves.at(date, rate) - shift
+            )
 
         vols = rates.vol_table(self.vols, needs.rates)
         coefficients = self.forwards[: needs.rates], vols, self.shift
         return Simulation(
-            needs.grid, vols.shape[1], coefficients, run, (vols != 0).any(), state=needs.rates
+            needs.grid,
+            vols.shape[1],
+            coefficients,
+            run,
+            (vols != 0).any(),
+            state=needs.rates,
+            aged=True,
         )

@@ -15,6 +15,7 @@ from diffmc.core.checked import Rule
 from diffmc.core.grid import Tenor, TimeGrid
 from diffmc.core.inputs import Numbers, as_duration, as_static
 from diffmc.core.observables import Annuity, Bond, Deflator, Forward, Observable
+from diffmc.core.stepping import Stepping
 
 RATE_OBSERVABLES = (Forward, Bond, Annuity, Deflator)
 
@@ -86,7 +87,7 @@ class CurveNeeds:
     snapshots: list[int]
 
     @staticmethod
-    def of(requests: Sequence[Observable], tenor: Tenor, max_step: float | None) -> "CurveNeeds":
+    def of(requests: Sequence[Observable], tenor: Tenor, stepping: Stepping) -> "CurveNeeds":
         last_rate, horizon, snapshots = 0, 0, set()
         for request in requests:
             date = tenor.index(request.date)
@@ -101,11 +102,13 @@ class CurveNeeds:
             last_rate = int(rate.max(initial=last_rate))
             horizon = int(np.minimum(date, rate).max(initial=horizon))
             snapshots.update(date[date < rate].tolist())
-        grid = TimeGrid.through(tenor.dates[: horizon + 1], max_step)
+        grid = stepping.grid(tenor.dates[: horizon + 1])
         return CurveNeeds(last_rate + 1, grid, sorted(snapshots))
 
 
-def observe(requests: Sequence[Observable], tenor: Tenor, forwards: Forwards) -> list[Array]:
+def observe(
+    requests: Sequence[Observable], tenor: Tenor, grid: TimeGrid, forwards: Forwards
+) -> list[Array]:
     def discounts(date: np.ndarray, rate: np.ndarray) -> Array:
         accruals = jnp.asarray(tenor.accruals[rate][..., None])
         return prepend(1, running_product(1 / (1 + accruals * forwards(date, rate))))
@@ -113,6 +116,9 @@ def observe(requests: Sequence[Observable], tenor: Tenor, forwards: Forwards) ->
     deflated = [tenor.index(r.date).max(initial=0) for r in requests if isinstance(r, Deflator)]
     fixed = np.arange(max(deflated, default=0))
     deflators = discounts(fixed, fixed)
+    if grid.elapsed and len(fixed):  # today's fixing has earned some of its interest already
+        earned = deflators[1] ** (-grid.elapsed / tenor.accruals[0])
+        deflators = prepend(1, deflators[1:] * earned)
     ladders = _Ladders([r for r in requests if isinstance(r, Bond | Annuity)], tenor, discounts)
 
     def value(request: Observable) -> Array:

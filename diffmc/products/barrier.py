@@ -1,21 +1,33 @@
-"""Barrier options. The barrier is hit on a monitoring date where the spot is at or beyond it.
+"""Barrier options. The barrier is hit when the spot is watched, and is at or beyond it.
 
 A knock-out pays its option at expiry if it was never hit, and otherwise the rebate at the hit. A
 knock-in pays its option at expiry if it was hit, and otherwise the rebate at expiry.
+
+Watched continuously, a path pays its expectation given its steps. Watched on dates, it gets its
+derivatives from one-step survival (Glasserman and Staum, 2001) where the model allows: each move is
+drawn on the safe side, and the path is weighted by the chance of that.
 """
 
-import jax.numpy as jnp
-from jax import Array
+from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from diffmc.analytic.extremes import KNOCKS
 from diffmc.core.arrays import running_product
 from diffmc.core.checked import number, static
-from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_dates
+from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring, check_type
+from diffmc.core.jumps import indicator
+from diffmc.core.laws import Law, coordinate
 from diffmc.core.model import Model
-from diffmc.core.observables import Spot
+from diffmc.core.observables import Conditional, Spot, Survival
 from diffmc.core.product import Product, Schedule, schedule_field
-from diffmc.products.payouts import CALL_OR_PUT, payout
-
-_KNOCKS = ("down-and-out", "down-and-in", "up-and-out", "up-and-in")
+from diffmc.core.special import quantile
+from diffmc.products.payouts import CALL_OR_PUT, mean_payout, payout
 
 
 class Barrier(Product):
@@ -23,10 +35,11 @@ class Barrier(Product):
 
     Args:
         knock: ``"down-and-out"``, ``"down-and-in"``, ``"up-and-out"`` or ``"up-and-in"``.
-        monitoring: The dates on which the barrier is watched. Today and expiry count only if
-            they are among them.
+        monitoring: The dates on which the barrier is watched, or None for all the time. Today and
+            expiry count only if they are among the dates.
         rebate: What is paid in place of the option.
         pays: ``"vanilla"``, or a digital payout in ``"cash"`` or the ``"asset"``.
+        bridge: False watches a continuous barrier on the time steps alone, which is biased.
     """
 
     strike: Array = number()
@@ -34,11 +47,14 @@ class Barrier(Product):
     barrier: Array = number(above=0)
     knock: str = static()
     kind: str = static()
-    monitoring: tuple[float, ...] = schedule_field()
+    monitoring: tuple[float, ...] | None = schedule_field()
     rebate: Array = number()
     pays: str = static()
+    bridge: bool = schedule_field()
+    _watches_expiry: bool = static()
 
     continuous_derivatives = -1
+    one_asset = True
 
     def __init__(
         self,
@@ -51,32 +67,81 @@ class Barrier(Product):
         rebate: Numbers = 0.0,
         *,
         pays: str = "vanilla",
+        bridge: bool = True,
     ) -> None:
         self.strike = as_array("strike", strike)
         self.expiry = as_date("expiry", expiry)
         self.barrier = as_array("barrier", barrier)
-        self.knock = as_choice("knock", knock, _KNOCKS)
+        self.knock = as_choice("knock", knock, KNOCKS)
         self.kind = as_choice("kind", kind, CALL_OR_PUT)
-        if monitoring is None:
-            raise ValueError(
-                "monitoring must be a list of dates; got None. Continuous monitoring is not offered"
-            )
-        dates = as_dates("monitoring", monitoring)
-        if dates[-1] > self.expiry + 1e-6:
-            raise ValueError(f"monitoring must end by expiry, {self.expiry:g}; got {dates[-1]:g}")
-        self.monitoring = tuple(min(date, self.expiry) for date in dates)
+        self.monitoring = as_monitoring(monitoring, self.expiry)
+        self._watches_expiry = self.monitoring is not None and self.monitoring[-1] == self.expiry
         self.rebate = as_array("rebate", rebate)
         self.pays = as_choice("pays", pays, ("vanilla", "cash", "asset"))
+        check_type("bridge", bridge, bool, "True or False")
+        self.bridge = bridge
+
+    @property
+    def _side(self) -> str:
+        return self.knock.partition("-")[0]
+
+    @property
+    def _safe_sign(self) -> int:
+        return 1 if self._side == "down" else -1
 
     def schedule(self, model: Model) -> Schedule:
+        if self.monitoring is None:
+            watched = Survival(self.expiry, bridge=self.bridge)
+            return Schedule((watched, Spot(self.expiry), None), self.expiry)
+        dates = self.monitoring + (() if self._watches_expiry else (self.expiry,))
+        moves = Conditional(dates, np.append(0, dates[:-1]), needed=False)
         early = self.monitoring if self.knock.endswith("out") else ()
-        return Schedule((Spot(self.monitoring), Spot(self.expiry)), (*early, self.expiry))
+        return Schedule((Spot(self.monitoring), Spot(self.expiry), moves), (*early, self.expiry))
 
-    def cashflows(self, observed: tuple[Array, Array]) -> Array:
-        watched, final = observed
-        safe = watched > self.barrier if self.knock.startswith("down") else watched < self.barrier
+    def cashflows(self, observed: tuple[Any, Array, Law | None]) -> Array:
+        watched, final, moves = observed
         option = payout(self.pays, self.kind, final, self.strike)
+        if not isinstance(watched, Array):
+            alive = watched.survival(self.barrier, self._side)
+            if self.knock.endswith("in"):
+                return (1 - alive) * option + alive * self.rebate
+            return alive * option + watched.touch(self.barrier, self._side) * self.rebate
+        alive = running_product(indicator(self._safe_sign * (watched - self.barrier)))
+        sampled = self._amounts(alive, alive[-1] * option, option)
+        if moves is None or moves.origin is None:
+            return sampled
+        return moves.estimate(sampled, self._by_survival(moves))
+
+    def _amounts(self, alive: Array, surviving: Array, option: Array) -> Array:
+        """From the chance of surviving each date, and the option with and without the barrier."""
         if self.knock.endswith("in"):
-            return jnp.where(safe.all(), self.rebate, option)
-        alive = running_product(safe.astype(float))
-        return jnp.append(-self.rebate * jnp.diff(alive, prepend=1), alive[-1] * option)
+            return option - surviving + alive[-1] * self.rebate
+        return jnp.append(-self.rebate * jnp.diff(alive, prepend=1), surviving)
+
+    def _by_survival(self, moves: Law) -> Array:
+        assert moves.origin is not None
+        sign, level = self._safe_sign, coordinate(self.barrier, moves.log)
+        drift, deviation = moves.mean - moves.origin, moves.loadings[:, 0]
+
+        def survive(y: Array, move: tuple[Array, ...]) -> tuple[Array, Array]:
+            drift, deviation, normal = move
+            gap, random = sign * (y + drift - level), deviation > 0
+            reach = gap / jnp.where(random, deviation, 1)
+            chance = ndtr(reach)
+            safe = quantile(ndtr(-reach) + chance * ndtr(normal), chance * ndtr(-normal))
+            return y + drift + sign * deviation * safe, jnp.where(random, chance, indicator(gap))
+
+        earlier = drift[:-1], deviation[:-1], sign * moves.normals[:-1, 0]
+        y, chances = lax.scan(survive, moves.origin[0], earlier)
+        last = jax.tree.map(lambda x: x[-1], moves)
+        option = mean_payout(self.pays, self.kind, last, self.strike)
+        law = eqx.tree_at(lambda law: law.mean, last, y + drift[-1])
+        surviving = mean_payout(self.pays, self.kind, law, self.strike)
+        reached = jnp.append(1, running_product(chances))[-1]
+        if self._watches_expiry:
+            paying = 1 if self.kind == "call" else -1
+            further = paying * jnp.maximum(paying * self.strike, paying * self.barrier)
+            beyond = mean_payout(self.pays, self.kind, law, self.strike, further)
+            surviving = beyond if paying == sign else surviving - beyond
+            chances = jnp.append(chances, law.beyond(self.barrier, sign)[0])
+        return self._amounts(running_product(chances), reached * surviving, option)

@@ -3,33 +3,57 @@
 from jax import Array
 
 from diffmc.core.checked import number, static
-from diffmc.core.inputs import Numbers, as_array, as_choice, as_date
+from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, check_type
+from diffmc.core.laws import Law
 from diffmc.core.model import Model
-from diffmc.core.observables import Spot
+from diffmc.core.observables import Conditional, Spot
 from diffmc.core.product import Product, Schedule, schedule_field
-from diffmc.products.payouts import CALL_OR_PUT, payout
+from diffmc.products.payouts import CALL_OR_PUT, mean_payout, payout
 
 
 class Digital(Product):
-    """A call pays if ``S(T) > K`` and a put otherwise. ``pays`` is ``"cash"`` or ``"asset"``."""
+    """A call pays if ``S(T) > K`` and a put otherwise.
+
+    Args:
+        pays: ``"cash"`` or ``"asset"``.
+        smooth: Whether a path pays its expectation over the last move, in place of 0 or 1. By
+            default Greeks and ``mlmc`` use that, and a price does not.
+    """
 
     strike: Array = number()
     expiry: float = schedule_field()
     kind: str = static()
     pays: str = static()
+    smooth: bool | None = static()
 
     continuous_derivatives = -1
+    one_asset = True
 
     def __init__(
-        self, strike: Numbers, expiry: float, kind: str = "call", pays: str = "cash"
+        self,
+        strike: Numbers,
+        expiry: float,
+        kind: str = "call",
+        pays: str = "cash",
+        *,
+        smooth: bool | None = None,
     ) -> None:
         self.strike = as_array("strike", strike)
         self.expiry = as_date("expiry", expiry)
         self.kind = as_choice("kind", kind, CALL_OR_PUT)
         self.pays = as_choice("pays", pays, ("cash", "asset"))
+        check_type("smooth", smooth, (bool, type(None)), "True, False or None")
+        self.smooth = smooth
 
     def schedule(self, model: Model) -> Schedule:
-        return Schedule(Spot(self.expiry), self.expiry)
+        law = None if self.smooth is False else Conditional(self.expiry, needed=bool(self.smooth))
+        return Schedule((Spot(self.expiry), law), self.expiry)
 
-    def cashflows(self, observed: Array) -> Array:
-        return payout(self.pays, self.kind, observed, self.strike)
+    def cashflows(self, observed: tuple[Array, Law | None]) -> Array:
+        spot, law = observed
+        if law is None:
+            return payout(self.pays, self.kind, spot, self.strike)
+        mean = mean_payout(self.pays, self.kind, law, self.strike)
+        if self.smooth:
+            return mean
+        return law.estimate(payout(self.pays, self.kind, spot, self.strike), mean)

@@ -18,6 +18,7 @@ class European(Product):
     kind: str = static()
 
     continuous_derivatives = 0
+    one_asset = True
 
     def __init__(self, strike: Numbers, expiry: float, kind: str = "call") -> None:
         self.strike = as_array("strike", strike)

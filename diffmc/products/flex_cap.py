@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from diffmc.core.arrays import running_sum
+from diffmc.core.arrays import prepend, running_sum
 from diffmc.core.checked import PLAUSIBLE_RATE, Rule, number
 from diffmc.core.inputs import Numbers, as_array
+from diffmc.core.jumps import indicator, with_derivatives
 from diffmc.core.model import Model, tenor_of
 from diffmc.core.observables import Forward
 from diffmc.core.product import Product, Schedule, schedule_field
@@ -40,8 +41,16 @@ class FlexCap(Product):
 
     def cashflows(self, observed: tuple[Array, Array]) -> Array:
         rates, accruals = observed
-        used = running_sum((rates > self.strike).astype(float))
-        return jnp.where(used <= self.rights, accruals * vanilla("call", rates, self.strike), 0)
+        paying, rights = indicator(rates - self.strike), jnp.round(self.rights)
+        allowed = np.arange(len(rates)) < rights
+
+        def fix(used: Array, pays: Array) -> tuple[Array, Array]:
+            return used + pays * (prepend(0, used[:-1]) - used), (used * allowed).sum()
+
+        # The count as a one-hot vector is linear in each indicator, so derivatives see its jumps.
+        left = lax.scan(fix, jnp.zeros(len(rates)).at[0].set(1), paying)[1]
+        left = with_derivatives((running_sum(paying) - paying < rights).astype(float), left)
+        return left * accruals * vanilla("call", rates, self.strike)
 
     def surrogate(self) -> Product:
         return LikelyCaplets(self)
@@ -57,6 +66,8 @@ class LikelyCaplets(Product):
     """
 
     terms: FlexCap
+
+    continuous_derivatives = 0
 
     def schedule(self, model: Model) -> Schedule:
         (fixings, accruals), payments = self.terms.schedule(model)

@@ -7,40 +7,56 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from diffmc.core.checked import Bounds, Rule
+from diffmc.core.checked import Rule, static, tree_rules
 from diffmc.core.functions import UserFunction
-from diffmc.core.inputs import Numbers, as_dates, as_tree
+from diffmc.core.inputs import Numbers, as_count, as_dates, as_tree
+from diffmc.core.laws import Law
 from diffmc.core.model import Model
-from diffmc.core.observables import Spot
+from diffmc.core.observables import Conditional, Spot
 from diffmc.core.product import Product, Schedule, schedule_field
 
 
 class Payoff(Product):
     """Pays ``fn(spots)`` at the last of ``dates``.
 
-    ``fn`` is a JAX function of one path's spots, shaped ``(dates,)``, and returns one number.
-    If ``params`` is given, as any pytree of numbers, the call is ``fn(spots, params)``. They are
-    contract terms: new values compile nothing, and ``greeks(..., terms=True)`` reaches them.
+    Args:
+        fn: A JAX function of one path's spots, shaped ``(dates,)`` or ``(dates, assets)``, that
+            returns one number. Write its jumps with ``indicator`` and its kinks with ``positive``.
+        params: Any pytree of numbers, which makes the call ``fn(spots, params)``. They are
+            contract terms: new values compile nothing, and ``greeks(..., terms=True)`` has them.
+        splits: How many draws of the last move each path averages over. That tames a jump at the
+            last date, most of all on the levels of ``mlmc``.
     """
 
     fn: UserFunction
     params: Any
     dates: tuple[float, ...] = schedule_field()
+    splits: int = static()
 
-    def __init__(self, fn: Callable[..., Any], dates: Numbers, *, params: Any = None) -> None:
+    def __init__(
+        self, fn: Callable[..., Any], dates: Numbers, *, params: Any = None, splits: int = 1
+    ) -> None:
         self.fn = UserFunction("fn", fn)
         self.dates = as_dates("dates", dates)
         self.params = as_tree("params", params)
+        self.splits = as_count("splits", splits, 1, 1024)
 
     def rules(self) -> Iterator[Rule]:
-        for path, value in jax.tree.leaves_with_path(self.params):
-            name = "params" + jax.tree_util.keystr(path)
-            yield from Bounds(ranks=(value.ndim,)).rules(name, value)
+        return tree_rules("params", self.params)
 
     def schedule(self, model: Model) -> Schedule:
-        return Schedule(Spot(self.dates), self.dates[-1])
+        before, last = (0.0, *self.dates)[-2:]
+        law = Conditional(last, before) if self.splits > 1 else None
+        return Schedule((Spot(self.dates), law), last)
 
-    def cashflows(self, observed: Array) -> Array:
+    def cashflows(self, observed: tuple[Array, Law | None]) -> Array:
+        spots, law = observed
+        if law is None:
+            return self._amount(spots)
+        finals = law.splits(self.splits)
+        return jax.vmap(lambda final: self._amount(spots.at[-1].set(final)))(finals).mean()
+
+    def _amount(self, observed: Array) -> Array:
         arguments = (observed,) if self.params is None else (observed, self.params)
         amount = self.fn.real_result("Payoff's fn", *arguments)
         if amount.size != 1:

@@ -2,21 +2,21 @@
 
 from typing import Any
 
-import jax
-import numpy as np
-
 from diffmc.core.inputs import as_choice, check_type
 from diffmc.core.model import Model
 from diffmc.engine.book import Priceable
 from diffmc.engine.estimate import Settings, announce, estimates
 from diffmc.engine.grow import Goal
 from diffmc.engine.integrand import Discounted
-from diffmc.engine.jobs import METHODS, Pathwise
+from diffmc.engine.jobs import Gradient, Job
 from diffmc.engine.pathwise import differentiated
-from diffmc.engine.smoothness import watched
+from diffmc.risk.bumps import Differences, as_steps
+from diffmc.risk.fields import field_numbers
 from diffmc.risk.result import Greeks
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.sampler import Sampler
+
+METHODS = ("adjoint", "forward", "likelihood_ratio", "bump")
 
 
 def greeks(
@@ -26,6 +26,8 @@ def greeks(
     key: Any,
     method: str = "adjoint",
     terms: bool = False,
+    bump: Any = None,
+    central: bool = True,
     paths: int | None = None,
     sampler: Sampler | Recipe | None = None,
     max_step: float | None = None,
@@ -42,22 +44,30 @@ def greeks(
 
     Args:
         method: ``"adjoint"`` costs one pass for each product in a list, and ``"forward"`` one for
-            each parameter. They agree to rounding.
+            each parameter. They agree to rounding. ``"likelihood_ratio"`` differentiates the paths'
+            density in place of the payoff, and ``"bump"`` takes differences on the same normals.
+        bump: The size of the bumps: one number, or a dict from field names to numbers. By default
+            it suits the precision, and whether the payoff jumps.
+        central: Whether to bump both ways. At a parameter's bound, bumps go inwards.
         terms: Also differentiate in the product's numbers, such as strikes and weights.
         tol: Holds for the price and for every derivative.
         rtol: For a derivative, it is relative to the largest in the same field.
 
     The other arguments are those of ``price``.
     """
-    integrand = Discounted(model, product, max_step, scheme)
+    integrand = Discounted.given(model, product, max_step, scheme)
     check_type("terms", terms, bool, "True or False")
-    job = Pathwise(as_choice("method", method, tuple(METHODS)), terms)
+    check_type("central", central, bool, "True or False")
+    subject, job = differentiated(integrand, terms), Job()
+    if as_choice("method", method, METHODS) == "bump":
+        job = Differences(as_steps(bump, subject), central, terms)
+    elif bump is not None or not central:
+        raise ValueError(f"bump and central are for method='bump'; got method = {method!r}")
+    else:
+        job = Gradient(method, terms)
     goal = Goal.of(paths, tol, rtol, max_paths, max_seconds, progress)
-    subject = differentiated(integrand, terms)
-    sizes = [np.size(leaf) for leaf in jax.tree.leaves(subject)]
-    fields = np.repeat(np.arange(len(sizes)), sizes)
     settings = Settings(key, paths, sampler, controls, chunk_size, goal)
-    found = estimates(job, watched(integrand, taken=1), settings, fields)
+    found = estimates(job, integrand, settings, field_numbers(subject))
     result = Greeks.shaped_like(subject, found["value"], found["risk"])
     announce(integrand, result._summary())
     return result

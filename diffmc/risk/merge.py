@@ -41,7 +41,7 @@ def _pool(parts: Sequence[Estimate], weights: np.ndarray) -> Estimate:
     )
     replicates = 1 + int(np.min(pooled[np.isfinite(pooled)], initial=freedom.sum()))
     fields: list[Any] = [*map(jnp.asarray, arrays), int(paths.sum()), replicates]
-    return Estimate(*fields)
+    return Estimate(*fields, labels=parts[0].labels)
 
 
 def merge(results: Iterable[Any], *, weights: Numbers | None = None) -> Any:

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from diffmc.core.estimate import Estimate, footer, is_printable, student_factor
-from diffmc.core.tables import format_table, format_with_error, labelled
+from diffmc.core.tables import as_frame, format_table, format_with_error, labelled
+from diffmc.risk.fields import parameter_labels
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -93,6 +94,24 @@ class Greeks(eqx.Module):
             jax.tree.map(lambda x, error: x - factor * error, self.value, self.stderr),
             jax.tree.map(lambda x, error: x + factor * error, self.value, self.stderr),
         )
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The name of each derivative, such as ``"vol"``, ``"forwards[3]"``, ``"terms.strike"``."""
+        return parameter_labels(self._subject())
+
+    def to_frame(self) -> Any:
+        """A pandas frame of ``value`` and ``stderr``: the price, then each derivative by its label.
+
+        For a list of products, the index has a first level over the list.
+        """
+        columns = (
+            np.concatenate(
+                [np.asarray(getattr(self.price, name))[..., None], getattr(self._flat, name)], -1
+            )
+            for name in ("value", "stderr")
+        )
+        return as_frame([*map(range, self.price.value.shape), ["price", *self.labels]], *columns)
 
     def _rows(self) -> list[tuple[str, float, float]]:
         parts: list[tuple[str, Any]] = [("price", self.price), ("", self), ("terms", self.terms)]

@@ -13,22 +13,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from diffmc.core.arrays import matmul
 from diffmc.core.inputs import check_type
-from diffmc.core.limits import PILOT_CHUNK
 from diffmc.sampling.assess import doubts_of_fit, log_variances
 from diffmc.sampling.bases import Basis
 from diffmc.sampling.composed import Composed, Fitted
+from diffmc.sampling.plain import Plain
 from diffmc.sampling.problem import Problem, Recipe, as_pilot, in_chunks
-from diffmc.sampling.proposals import Mixture, ScaledMixture
+from diffmc.sampling.proposals import Mixture, ScaledMixture, shift_log_weights
 from diffmc.sampling.random import Key, Stream, normal_columns, stream_key
-from diffmc.sampling.rotations import Bridge, Columns, Householder
-from diffmc.sampling.sampler import Block, Space
+from diffmc.sampling.rotations import Bridge, Columns, Householder, Matrix, Rotation
+from diffmc.sampling.sampler import Space
 from diffmc.sampling.search import Pilot, Search, log_size, search, unit
-from diffmc.sampling.sobol import SobolPoints, as_replicates
+from diffmc.sampling.sobol import SobolPoints, as_replicates, sobol_normals
 
-_RANK = 16
+_RANK = 48
+_DENSE = 128  # up to this dimension, one matrix is faster than reflections and a bridge
+_SHIFT_RANK = 3
 _GRADIENTS = 1024
 # Fewer than Sobol's own: a proposal tames the tail that makes its replicates skewed.
 _LEAST_REPLICATES = 16
@@ -46,8 +49,8 @@ class _Option(NamedTuple):
 _OPTIONS = {
     "bridge order alone": _Option(_NO_SHIFT, rotated=False, handicap=0.8),
     "a learned rotation, widened": _Option(_NO_SHIFT, 1.5),
-    "a learned rotation and a partial shift": _Option(_PARTIAL, 0.94, handicap=0.65),
-    "a learned rotation and a partial shift, widened": _Option(_PARTIAL, 1.35, handicap=0.8),
+    "a learned rotation and a partial shift": _Option(_PARTIAL, 0.9, handicap=0.55),
+    "a learned rotation and a partial shift, widened": _Option(_PARTIAL, 1.35, handicap=0.9),
     "a learned rotation and the full shift": _Option(_FULL, handicap=1.2),
     "a learned rotation and a mixture of two shifts": _Option(_MIXTURE, handicap=1.5),
 }
@@ -101,43 +104,80 @@ def _slopes(problem: Problem, pilot: Pilot, key: Key) -> tuple[Pilot, Columns]:
     return Pilot(z, values[None], log_weight), gradients
 
 
-def _partial_fraction(mean: Array, pilot: Pilot, gradients: Columns) -> Array:
-    """How far towards ``mean`` the gradient's mass lies.
-
-    Sobol points integrate the leading direction almost exactly. What is left comes from the other
-    directions, and is largest where the gradient is, rather than where the payoff is.
-    """
-    mass = jax.nn.softmax(log_size(jnp.linalg.norm(gradients, axis=0)) + pilot.log_weight)
-    fraction = matmul(matmul(mean, pilot.z), mass) / matmul(mean, mean)
-    return jnp.clip(jnp.nan_to_num(fraction, nan=0.9), 0, 1)
-
-
-def _candidate(
-    option: _Option, space: Space, found: Search, pilot: Pilot, gradients: Columns, key: Key
-) -> tuple[Householder, ScaledMixture]:
-    mean = matmul(found.weights, found.centres)
-    mixed, fraction = option.shift == _MIXTURE, _partial_fraction(mean, pilot, gradients)
-    shift = jnp.where(mixed, found.centres, jnp.array([0, fraction, 1, 1])[option.shift] * mean)
-    weights = jnp.where(mixed, jnp.clip(found.weights, 0.1, 0.9), jnp.array([1.0, 0.0]))
-    log_weight, back = jax.vjp(Mixture(shift, weights).log_weight, pilot.z)
-    slopes = gradients + pilot.values * back(jnp.ones_like(log_weight))[0]
+def _weighted_slopes(
+    pilot: Pilot, slopes: Columns, log_weight: Array, towards: Array
+) -> Float[Array, "dim columns"]:
+    """Columns whose outer products add up to ``E[∇h ∇hᵀ]`` under a proposal."""
     exponent = jnp.where(pilot.values[0] != 0, log_weight + pilot.log_weight, -jnp.inf) / 2
     mass = jnp.exp(exponent - jnp.where(jnp.isfinite(exponent.max()), exponent.max(), 0))
     columns = slopes * mass
-
     # A jump has no gradient. Poincaré's inequality bounds a continuous payoff's variance by its
     # squared gradient, so any excess is due to jumps, and is put along the way to the paying paths.
     energy, square = (columns**2).sum(), ((pilot.values * mass) ** 2).sum()
     jumps = jnp.maximum(square / 2 - energy, 1e-6 * energy)
+    return jnp.concatenate([columns, jnp.sqrt(jumps) * unit(towards).T], axis=1)
+
+
+def _partial_shift(mean: Array, pilot: Pilot, gradients: Columns, key: Key) -> Array:
+    """As far towards ``mean`` as the gradient's mass lies, and within its leading directions.
+
+    Sobol points integrate the leading direction almost exactly. What is left comes from the other
+    directions, and is largest where the gradient is, rather than where the payoff is. A shift's
+    noise in those directions would add to it.
+    """
+    mass = jax.nn.softmax(log_size(jnp.linalg.norm(gradients, axis=0)) + pilot.log_weight)
+    fraction = matmul(matmul(mean, pilot.z), mass) / matmul(mean, mean)
+    shift = jnp.clip(jnp.nan_to_num(fraction, nan=0.9), 0, 1) * mean
+    columns = _weighted_slopes(pilot, gradients, shift_log_weights(shift, pilot.z), mean[None])
+    directions = _leading(key, columns, min(_SHIFT_RANK, len(mean)))
+    return matmul(directions, matmul(shift, directions))
+
+
+class _Evidence(NamedTuple):
+    """What the pilot has shown."""
+
+    found: Search
+    pilot: Pilot
+    gradients: Columns
+    mean: Array
+    partial: Array
+
+
+def _candidate(option: _Option, space: Space, evidence: _Evidence, key: Key) -> Composed:
+    found, pilot, gradients, mean, partial = evidence
+    mixed, single = option.shift == _MIXTURE, jnp.stack([0 * mean, partial, mean, mean])
+    shift = jnp.where(mixed, found.centres, single[option.shift])
+    weights = jnp.where(mixed, jnp.clip(found.weights, 0.1, 0.9), jnp.array([1.0, 0.0]))
+    log_weight, back = jax.vjp(Mixture(shift, weights).log_weight, pilot.z)
+    slopes = gradients + pilot.values * back(jnp.ones_like(log_weight))[0]
     towards = jnp.where(mixed, found.centres, mean + 0.1 * (found.centres - mean))
-    columns = jnp.concatenate([columns, jnp.sqrt(jumps) * unit(towards).T], axis=1)
+    columns = _weighted_slopes(pilot, slopes, log_weight, towards)
 
     bridge = Bridge()
     directions = _leading(key, columns, min(_RANK, space.dim))
     (in_bridge_order,) = jax.linear_transpose(lambda x: bridge(space, x), directions)(directions)
     rotation = Householder.onto(in_bridge_order)
     rotation = Householder(rotation.v, rotation.w * option.rotated)
-    return rotation, ScaledMixture(shift, weights, jnp.asarray(option.scale), directions[:, 0])
+    rotations: tuple[Rotation, ...] = rotation, bridge
+    if space.dim <= _DENSE:
+        rotations = (Matrix(bridge(space, rotation(space, jnp.eye(space.dim)))),)
+    proposal = ScaledMixture(shift, weights, jnp.asarray(option.scale), directions[:, 0])
+    return Composed(Plain(), rotations, proposal)
+
+
+def _trial(sampler: Composed, target: Problem, pilot: Pilot, points: Columns) -> Array:
+    """Each output's variance for a path, on whole scramblings of a few Sobol points."""
+
+    def weighted(x: Columns) -> Array:
+        z, log_weight = sampler.transformed(target.space, x)
+        return target.values(z) / pilot.scales()[:, None] * jnp.exp(jnp.asarray(log_weight))
+
+    values = in_chunks(weighted, points).reshape(-1, _TRIAL_REPLICATES, _TRIAL_SIZE)
+    # A trial that never reaches some paying region looks better than it is. The search's pilot
+    # shows how much variance it has missed, and Sobol points will not reduce that.
+    whole = jnp.exp(log_variances(pilot, sampler.proposal.log_weight(pilot.z)))  # type: ignore[union-attr]
+    missed = jnp.maximum(whole - 4 * values.var((1, 2)), 0)
+    return _TRIAL_SIZE * values.mean(2).var(1, ddof=1) + missed
 
 
 class Auto(Recipe):
@@ -170,31 +210,16 @@ class Auto(Recipe):
         pilot_key, whole_space = stream_key(key, Stream.PILOT.value), Basis(None, dim)
         found = search(target, pilot_key, size, whole_space, count=2, settle=2)
         pilot, gradients = _slopes(problem, found.pilot, stream_key(key, Stream.STEPS.value))
-        scales = found.pilot.scales()[:, None]
+        mean = matmul(found.weights, found.centres)
+        evidence = _Evidence(
+            found, pilot, gradients, mean, _partial_shift(mean, pilot, gradients, key)
+        )
+        check_key = stream_key(key, Stream.CHECK.value)
+        points = sobol_normals(check_key, dim, _TRIAL_REPLICATES, _TRIAL_SIZE).reshape(dim, -1)
 
-        def trial(option: _Option) -> tuple[Any, Array]:
-            rotation, proposal = _candidate(option, space, found, pilot, gradients, key)
-            sampler = Composed(SobolPoints(None), (rotation, Bridge()), proposal)
-
-            def block_moments(index: Array) -> Array:
-                replicate, part = jnp.divmod(index, np.uint32(_TRIAL_SIZE // PILOT_CHUNK))
-                members = part * PILOT_CHUNK + jnp.arange(PILOT_CHUNK, dtype=jnp.uint32)
-                block = Block(replicate.reshape(1, 1), members[None], jnp.uint32(_TRIAL_SIZE))
-                z, log_weight = sampler.draw(stream_key(key, Stream.CHECK.value), space, block)
-                values = target.values(z[:, 0]) / scales * jnp.exp(jnp.asarray(log_weight))
-                return jnp.stack([values.mean(1), (values**2).mean(1)])
-
-            blocks = jnp.arange(_TRIAL_REPLICATES * _TRIAL_SIZE // PILOT_CHUNK, dtype=jnp.uint32)
-            moments = lax.map(block_moments, blocks)
-            means, squares = (
-                moments.reshape(_TRIAL_REPLICATES, -1, *moments.shape[1:]).mean(1).swapaxes(0, 1)
-            )
-            # A trial that never reaches some paying region looks better than it is. The search's
-            # pilot shows how much variance it has missed, and Sobol points will not reduce that.
-            seen = squares.mean(0) - means.mean(0) ** 2
-            whole = jnp.exp(log_variances(found.pilot, proposal.log_weight(found.pilot.z)))
-            variance = _TRIAL_SIZE * means.var(0, ddof=1) + jnp.maximum(whole - 4 * seen, 0)
-            return (rotation, proposal), variance
+        def trial(option: _Option) -> tuple[Composed, Array]:
+            sampler = _candidate(option, space, evidence, key)
+            return sampler, _trial(sampler, target, found.pilot, points)
 
         options = _Option(*map(np.array, zip(*_OPTIONS.values(), strict=True)))
         candidates, variances = lax.map(trial, options)
@@ -205,15 +230,15 @@ class Auto(Recipe):
         # Each output's variance is set against its best, so that none is given up for another.
         regret = (relative / relative.min(0)).mean(1) * options.handicap
         best = jnp.where(problem.certain, 0, jnp.nan_to_num(regret, nan=jnp.inf).argmin())
-        rotation, proposal = jax.tree.map(lambda x: x[best], candidates)
+        chosen = jax.tree.map(lambda x: x[best], candidates)
         ratio = 1 / jnp.where(varies, relative[best], 0).max()
         trials = len(_OPTIONS) * _TRIAL_REPLICATES * _TRIAL_SIZE
         return Chosen(
             points=SobolPoints(self.replicates, _LEAST_REPLICATES),
-            rotations=(rotation, Bridge()),
-            proposal=proposal,
+            rotations=chosen.rotations,
+            proposal=chosen.proposal,
             variance_ratio=ratio,
-            direction=Bridge()(space, rotation(space, jnp.eye(dim, 1)))[:, 0],
+            direction=chosen.rotated(space, jnp.eye(dim, 1))[:, 0],
             counts={"paths": found.paths + trials, "gradients": jnp.uint32(pilot.z.shape[1])},
             flags=doubts_of_fit(problem, found.pilot.is_usable, ratio),
             method="Auto",

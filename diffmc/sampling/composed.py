@@ -22,23 +22,33 @@ class Composed(Sampler):
     rotations: tuple[Rotation, ...]
     proposal: Proposal | None
 
+    @property
+    def weighted(self) -> bool:
+        return self.proposal is not None
+
     def layout(self, paths: int) -> Layout:
         return self.points.layout(paths)
 
-    def draw(self, key: Key, space: Space, block: Block) -> Draws:
-        def rotate(x: Columns) -> Columns:
-            for rotation in self.rotations:
-                x = rotation(space, x)
-            return x
+    def rotated(self, space: Space, x: Columns) -> Columns:
+        for rotation in self.rotations:
+            x = rotation(space, x)
+        return x
 
+    def transformed(self, space: Space, x: Columns) -> tuple[Columns, Array | None]:
+        """The draws that some points become, and their log weights."""
+        if self.proposal is None:
+            return self.rotated(space, x), None
+        z = self.proposal.sample(x, lambda y: self.rotated(space, y))
+        return z, self.proposal.log_weight(z)
+
+    def draw(self, key: Key, space: Space, block: Block) -> Draws:
         x = self.points.draw(key, space, block).z
         if space.dim == 0:
             return Draws(x)
-        columns = x.reshape(space.dim, -1)
-        if self.proposal is None:
-            return Draws(rotate(columns).reshape(x.shape))
-        z = self.proposal.sample(columns, rotate)
-        return Draws(z.reshape(x.shape), self.proposal.log_weight(z).reshape(block.shape))
+        z, log_weight = self.transformed(space, x.reshape(space.dim, -1))
+        return Draws(
+            z.reshape(x.shape), None if log_weight is None else log_weight.reshape(block.shape)
+        )
 
 
 class Preset(Sampler):

@@ -6,7 +6,13 @@ from diffmc.sampling.random import Key, normals
 from diffmc.sampling.sampler import Block, Draws, Layout, Sampler, Space
 
 
-class Plain(Sampler):
+class Unweighted(Sampler):
+    @property
+    def weighted(self) -> bool:
+        return False
+
+
+class Plain(Unweighted):
     """Independent paths."""
 
     def layout(self, paths: int) -> Layout:
@@ -16,7 +22,7 @@ class Plain(Sampler):
         return Draws(normals(key, block.replicates, space.dim))
 
 
-class Antithetic(Sampler):
+class Antithetic(Unweighted):
     """Pairs of paths, ``z`` and ``−z``. The error comes from the pairs' means."""
 
     def layout(self, paths: int) -> Layout:

@@ -110,8 +110,11 @@ class ScaledMixture(Proposal):
         return y + matmul(jnp.c_[self.shift.T, self.axis], amounts)
 
     def log_weight(self, z: Columns) -> Array:
-        each = jax.vmap(lambda shift: ShiftScale(shift, self.scale, self.axis).log_weight(z))
-        return -logsumexp(jnp.log(self.weights)[:, None] - each(self.shift), 0)
+        products = matmul(jnp.concatenate([self.axis[None], self.shift]), z)
+        along = products[0] - matmul(self.shift, self.axis)[:, None]
+        each = (self.shift**2).sum(1, keepdims=True) / 2 - products[1:]
+        each += jnp.log(self.scale) + along**2 * (self.scale**-2 - 1) / 2
+        return -logsumexp(jnp.log(self.weights)[:, None] - each, 0)
 
 
 class Density(Proposal):

@@ -81,10 +81,10 @@ def principal_increments(space: Space) -> np.ndarray:
     return vectors * np.where(vectors[:1] < 0, -1, 1)
 
 
-class Principal(Rotation):
-    """The principal components of each factor's path. It costs O(steps²) a path."""
+class Matrix(Rotation):
+    """An orthogonal matrix over all the normals, or over the steps of each factor alike."""
 
-    matrix: Float[Array, "steps steps"]
+    matrix: Float[Array, "size size"]
 
     def __call__(self, space: Space, x: Columns) -> Columns:
         return (

@@ -77,6 +77,11 @@ class Draws(NamedTuple):
 class Sampler(eqx.Module):
     """The mean of ``exp(log_weight) G(z)`` over a replicate must be unbiased for ``E[G(Z)]``."""
 
+    @property
+    def weighted(self) -> bool:
+        """Whether its paths may have unequal weights."""
+        return True
+
     @abc.abstractmethod
     def layout(self, paths: int) -> Layout:
         """At least ``paths`` paths, in at least two replicates."""

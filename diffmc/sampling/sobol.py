@@ -15,8 +15,9 @@ from jax import Array, lax
 
 from diffmc.core.inputs import as_choice, as_count
 from diffmc.sampling.composed import Composed, Preset
+from diffmc.sampling.plain import Unweighted
 from diffmc.sampling.random import Key, counters, normal_from_bits, threefry
-from diffmc.sampling.rotations import Bridge, Principal, principal_increments
+from diffmc.sampling.rotations import Bridge, Matrix, principal_increments
 from diffmc.sampling.sampler import Block, Draws, Layout, Sampler, Space
 
 TABLE_DIM = 21201
@@ -121,7 +122,7 @@ def as_replicates(replicates: int | None) -> int | None:
     return None if replicates is None else as_count("replicates", replicates, 2, 2**20)
 
 
-class Sobol(Preset):
+class Sobol(Preset, Unweighted):
     """Scrambled Sobol points. They need no pilot, and the price is smooth in the parameters.
 
     Args:
@@ -147,5 +148,5 @@ class Sobol(Preset):
     def ready(self, space: Space) -> Sampler:
         points = SobolPoints(self.replicates)
         if self.order == "principal":
-            return Composed(points, (Principal(jnp.asarray(principal_increments(space))),), None)
+            return Composed(points, (Matrix(jnp.asarray(principal_increments(space))),), None)
         return Composed(points, (Bridge(),) if self.order == "bridge" else (), None)

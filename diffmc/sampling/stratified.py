@@ -12,6 +12,7 @@ from diffmc.core.checked import checked_array
 from diffmc.core.inputs import Numbers, as_count, check_rank, concrete
 from diffmc.core.special import quantile
 from diffmc.sampling.composed import Composed, Preset
+from diffmc.sampling.plain import Unweighted
 from diffmc.sampling.random import Key, normals, threefry, uniform_from_bits
 from diffmc.sampling.rotations import Householder
 from diffmc.sampling.sampler import Block, Draws, Layout, Sampler, Space, check_dimension
@@ -41,7 +42,7 @@ class Strata(Sampler):
         return Draws(z)
 
 
-class Stratified(Preset):
+class Stratified(Preset, Unweighted):
     """Equally likely strata along one or a few directions, with one path in each.
 
     Args:

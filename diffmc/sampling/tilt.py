@@ -82,12 +82,15 @@ class BarrierTilt(Recipe):
         model, option = problem.contract or (None, None)
         if not (
             isinstance(model, BlackScholes)
+            and model.assets is None
+            and model.lognormal_twin(1, "exact")[0] is model
             and isinstance(option, Barrier)
             and option.knock.endswith("in")
             and option.monitoring
         ):
             raise TypeError(
-                "BarrierTilt needs a knock-in Barrier with monitoring dates, under BlackScholes; "
+                "BarrierTilt needs a knock-in Barrier with monitoring dates, under BlackScholes with "
+                "one asset, a constant vol and no discrete dividends; "
                 f"got {getattr(option, 'knock', type(option).__name__)} under "
                 f"{type(model).__name__}. LSIS and Auto suit any problem"
             )

@@ -1,0 +1,85 @@
+"""Making a model discrete, and a kernel of the result."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from diffmc.core.checked import broken_rules
+from diffmc.core.doubts import EXPLANATIONS, Doubt, flag
+from diffmc.core.grid import TimeGrid
+from diffmc.core.inputs import as_choice, as_duration, check_type
+from diffmc.core.limits import MAX_DIM
+from diffmc.core.model import Model, Normals, Simulation
+from diffmc.core.observables import Observable
+from diffmc.core.stepping import Stepping
+from diffmc.engine.kernel import Kernel
+from diffmc.sampling.sampler import Space
+
+
+def as_stepping(model: Model, max_step: float | None, scheme: str | None) -> Stepping:
+    check_type("model", model, Model, "a model, such as BlackScholes")
+    name = f"{type(model).__name__}'s scheme"
+    return Stepping(
+        model.schemes[0] if scheme is None else as_choice(name, scheme, model.schemes),
+        None if max_step is None else as_duration("max_step", max_step),
+    )
+
+
+def discretise(model: Model, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
+    simulation, name = model.discretise(requests, stepping), type(model).__name__
+    if stepping.stride > 1:
+        simulation = _on_finer_normals(simulation, stepping.stride)
+    steps, factors = simulation.grid.steps, simulation.factors
+    if steps * factors > MAX_DIM:
+        raise ValueError(
+            f"{steps:,} steps of {factors:,} factors need {steps * factors:,} normals a path; "
+            f"the limit is {MAX_DIM:,}"
+        )
+    if stepping.derivatives == "score" and simulation.density is False:
+        raise ValueError(f"{name} with {stepping.scheme!r}: {EXPLANATIONS[Doubt.NO_DENSITY]}")
+    if stepping.ageing and not simulation.aged:
+        raise TypeError(f"theta needs a model that heeds Stepping.ageing; {name} does not")
+    return simulation
+
+
+def _on_finer_normals(coarse: Simulation, stride: int) -> Simulation:
+    """The same steps, each driven by the sum of ``stride`` Brownian increments."""
+
+    def run(coefficients: Any, z: Normals) -> Sequence[Any]:
+        fine = z.reshape(coarse.grid.steps, stride, *z.shape[1:])
+        own = sum((fine[:, i] for i in range(1, stride)), fine[:, 0]) / math.sqrt(stride)
+        if coarse.interpolated is None:
+            return coarse.run(coefficients, own)
+        return coarse.interpolated(coefficients, own, fine)
+
+    return coarse._replace(grid=TimeGrid.through(coarse.grid.times, parts=stride), run=run)
+
+
+def simulation_kernel(simulation: Simulation, model: Model, stepping: Stepping) -> Kernel:
+    """It observes, and has yet to be given something to pay."""
+    space = Space(simulation.grid.times[1:], simulation.factors)
+
+    def observe(coefficients: Any, z: Array) -> Any:
+        steps = z.reshape(len(space.times), space.factors, z.shape[-1])
+        return list(simulation.run(coefficients, steps))
+
+    flags = broken_rules(model)
+    if stepping.derivatives == "score":
+        flags |= flag(Doubt.NO_DENSITY, ~jnp.asarray(simulation.density) & (space.dim > 0))
+    return Kernel(
+        space,
+        (),
+        (simulation.coefficients, None),
+        observe,
+        lambda terms, observed, paths: jnp.zeros((1, paths)),
+        simulation.state,
+        certain=~jnp.asarray(simulation.random) | (space.dim == 0),
+        flags=flags,
+        risk_flags=flag(Doubt.ON_A_BOUND, simulation.on_a_bound)
+        | flag(Doubt.UNSTABLE, simulation.unstable),
+        rough=jnp.asarray(simulation.rough),
+        elapsed=simulation.grid.elapsed,
+    )

@@ -1,0 +1,142 @@
+"""What the engine runs: a function of the normals, made ready for chunks of paths."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from diffmc.core.arrays import with_paths
+from diffmc.core.doubts import nan_if_invalid
+from diffmc.core.limits import PILOT_CHUNK
+from diffmc.engine.compiled import compiled
+from diffmc.sampling.random import as_key, normal_columns
+from diffmc.sampling.sampler import Space
+
+
+class Estimator(NamedTuple):
+    """Which of the integrands with one mean a run wants. The default is the payoff as written.
+
+    Attributes:
+        order: How many derivatives may be taken, whose means must then be right.
+        paths: The size of run that smoothing widths should suit.
+        condition: Where a product may take the expectation of a last move in closed form.
+        scores: Whether to hold the states fixed, and differentiate their density.
+        ageing: As in a ``Stepping``.
+        soft: Whether ``indicator`` and ``positive`` are rounded in value, to look for other jumps.
+    """
+
+    order: int = 0
+    paths: int = 2**16
+    condition: Literal["never", "derivatives", "values"] = "never"
+    scores: bool = False
+    ageing: float = 0.0
+    soft: bool = False
+
+
+AS_WRITTEN = Estimator()
+
+
+class Kernel(NamedTuple):
+    """An integrand made ready for chunks of paths, which run along the last axis.
+
+    Attributes:
+        space: The normals that it takes.
+        shape: Of one path's value, which ``values`` flattens.
+        inputs: The model's coefficients and the contract terms.
+        observe: From the coefficients and the normals to what the payoff sees.
+        pay: From the terms, those observations and the number of paths to the values.
+        state: The numbers that a path carries from step to step.
+        certain: Where a value has no randomness in it.
+        flags: The doubts about the inputs.
+        risk_flags: Further doubts about pathwise derivatives.
+        known: A part of each value that needs no sampling.
+        rough: Whether the scheme jumps as the parameters change.
+        elapsed: The time that ageing has taken off.
+        extras: From the terms, the observations and the values to more quantities to tally.
+    """
+
+    space: Space
+    shape: tuple[int, ...]
+    inputs: tuple[Any, Any]
+    observe: Callable[[Any, Array], Any]
+    pay: Callable[[Any, Any, int], Array]
+    state: int = 1
+    certain: ArrayLike = False
+    flags: Array | int = 0
+    risk_flags: Array | int = 0
+    known: ArrayLike = 0.0
+    rough: ArrayLike = False
+    elapsed: float = 0.0
+    extras: Callable[[Any, Any, Array], dict[str, Array]] | None = None
+
+    @property
+    def outputs(self) -> int:
+        return math.prod(self.shape)
+
+    def values(self, inputs: Any, z: Float[Array, "dim paths"]) -> Float[Array, "outputs paths"]:
+        """``inputs`` must have a last axis, of length 1 or ``paths``."""
+        return self.pay(inputs[1], self.observe(inputs[0], z), z.shape[-1])
+
+
+def fixed_pilot(dim: int) -> Float[Array, "dim paths"]:
+    """Normals to judge a problem's scales by. They are the same for every key."""
+    return normal_columns(as_key(0), dim, PILOT_CHUNK)
+
+
+class Integrand(eqx.Module):
+    """A pure function of ``dim`` normals, and a pytree of the numbers that it depends on."""
+
+    @abc.abstractmethod
+    def _kernel(self, estimator: Estimator = AS_WRITTEN) -> Kernel: ...
+
+    def _continuous_derivatives(self) -> int | None:
+        """As for a product; None if any part does not say."""
+        return None
+
+    def _unvouched(self) -> "Integrand | None":
+        """The part whose smoothness nobody has stated."""
+        return self
+
+    def _space(self) -> Space:
+        found = []
+        jax.eval_shape(lambda integrand: found.append(integrand._kernel().space), self)
+        return found[0]
+
+    @property
+    def dim(self) -> int:
+        """How many normals a path uses: ``steps × factors``."""
+        return self._space().dim
+
+    @property
+    def factors(self) -> int:
+        """How many normals a step uses."""
+        return self._space().factors
+
+    @property
+    def times(self) -> np.ndarray:
+        """The time at the end of each step."""
+        return self._space().times
+
+    def __call__(self, z: Any) -> Array:
+        """The value on one path. ``z`` runs step by step, then factor by factor."""
+        return _one_path(self, jnp.asarray(z, dtype=float))
+
+
+@compiled
+def _one_path(integrand: Integrand, z: Array) -> Array:
+    kernel = integrand._kernel()
+    if z.shape != (kernel.space.dim,):
+        raise ValueError(
+            f"z must have shape ({kernel.space.dim},), one path's normals; got shape {z.shape}. "
+            "Use jax.vmap for many paths"
+        )
+    values = kernel.values(with_paths(kernel.inputs), z[:, None])
+    return values.reshape(kernel.shape) * nan_if_invalid(kernel.flags)

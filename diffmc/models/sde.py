@@ -1,0 +1,173 @@
+"""The user's own model: ``dX = drift(X, t) dt + diffusion(X, t) dW``."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diffmc.core.arrays import matmul
+from diffmc.core.checked import PLAUSIBLE_RATE, Rule, number, static, tree_rules
+from diffmc.core.curve import Curve, as_rate
+from diffmc.core.functions import UserFunction
+from diffmc.core.inputs import Numbers, as_array, as_count, as_tree, check_type
+from diffmc.core.model import Model, Simulation
+from diffmc.core.observables import Observable
+from diffmc.core.stepping import Stepping, short_steps
+from diffmc.models import diffusions
+from diffmc.models.correlation import correlation_rules, is_singular, root
+from diffmc.models.equity import SPOT_OBSERVABLES
+from diffmc.models.walk import Needs
+
+
+class _Functions(eqx.Module):
+    """The user's functions, on a state that is always a vector."""
+
+    drift: UserFunction
+    diffusion: UserFunction
+    rate: UserFunction | None
+    params: Any
+    mixing: Array | None
+    shape: tuple[int, ...] = static()
+
+    def _call(self, name: str, x: Array, time: Array) -> Array:
+        arguments = (time,) if self.params is None else (time, self.params)
+        return getattr(self, name).real_result(name, x.reshape(self.shape), *arguments)
+
+    def drift_at(self, x: Array, time: Array) -> Array:
+        drift = self._call("drift", x, time)
+        if drift.shape not in ((), self.shape):
+            raise ValueError(f"drift must return the shape of x0, {self.shape}; got {drift.shape}")
+        return jnp.broadcast_to(drift, x.shape)
+
+    def diffusion_at(self, x: Array, time: Array) -> Array:
+        b = self._call("diffusion", x, time)
+        if b.shape in ((), self.shape):
+            b = jnp.broadcast_to(b, x.shape)[:, None]
+            return b * (np.eye(len(x)) if self.mixing is None else self.mixing)
+        if b.shape[:-1] != self.shape or b.size == 0:
+            raise ValueError(
+                f"diffusion must return the shape of x0, {self.shape}, or that with one more axis "
+                f"over the Brownian motions; got {b.shape}"
+            )
+        b = b.reshape(len(x), -1)
+        return b if self.mixing is None else matmul(b, self.mixing)
+
+    def rate_at(self, x: Array, time: Array) -> Array:
+        rate = self._call("rate", x, time)
+        if rate.size != 1:
+            raise ValueError(f"rate must return one number; got shape {rate.shape}")
+        return rate.reshape(())
+
+
+class SDE(Model):
+    """Any diffusion, given under the pricing measure.
+
+    The functions are written with ``jax.numpy`` for one path. They are called as ``f(x, t)``, or
+    as ``f(x, t, params)`` if there are ``params``.
+
+    Args:
+        drift: Returns the shape of ``x0``.
+        diffusion: Returns the shape of ``x0``, which gives each entry a Brownian motion of its
+            own, or that shape with one more axis over the Brownian motions.
+        x0: The state today: a number or a vector.
+        params: Any pytree of numbers. Greeks reach them, and new values compile nothing.
+        correlation: Of the Brownian motions: one number for every pair, or a matrix.
+        rate: What discounts the cash flows: a number, a ``Curve``, or a function like ``drift``
+            for a random short rate. It does not enter the drift.
+        asset: The entry of a vector state that products see. By default they see every entry, as
+            an asset of its own.
+        commutative: Say True if you know that the noise is, which saves ``mlmc`` some work.
+
+    ``scheme`` is ``"euler"`` (the default) or ``"milstein"``. The default step is at most 1/32 of
+    a year, and at most an eighth of the time from today to the next product date.
+    """
+
+    drift: UserFunction
+    diffusion: UserFunction
+    x0: Array = number(ranks=(0, 1))
+    params: Any
+    correlation: Array | None = number(ranks=(0, 2))
+    rate: Array | Curve | UserFunction = number(plausible=PLAUSIBLE_RATE)
+    asset: int | None = static()
+    commutative: bool = static()
+
+    observables = SPOT_OBSERVABLES
+    schemes = ("euler", "milstein")
+    coupled_schemes = ("milstein", "euler")
+
+    def __init__(
+        self,
+        drift: Callable[..., Any],
+        diffusion: Callable[..., Any],
+        x0: Numbers,
+        params: Any = None,
+        *,
+        correlation: Numbers | None = None,
+        rate: Numbers | Curve | Callable[..., Any] = 0.0,
+        asset: int | None = None,
+        commutative: bool = False,
+    ) -> None:
+        self.drift = UserFunction("drift", drift)
+        self.diffusion = UserFunction("diffusion", diffusion)
+        self.x0 = as_array("x0", x0)
+        if self.x0.size == 0:
+            raise ValueError("x0 must hold at least one number; got none")
+        self.params = as_tree("params", params)
+        self.correlation = None if correlation is None else as_array("correlation", correlation)
+        self.rate = UserFunction("rate", rate) if callable(rate) else as_rate("rate", rate)
+        self.asset = None if asset is None else as_count("asset", asset, 0, self.x0.size - 1)
+        check_type("commutative", commutative, bool, "True or False")
+        self.commutative = commutative
+
+    @property
+    def assets(self) -> int | None:
+        return np.size(self.x0) if np.ndim(self.x0) and self.asset is None else None
+
+    def _functions(self, mixing: Array | None = None) -> _Functions:
+        rate = self.rate if isinstance(self.rate, UserFunction) else None
+        return _Functions(self.drift, self.diffusion, rate, self.params, mixing, np.shape(self.x0))
+
+    def _factors(self) -> int:
+        point = jnp.ravel(self.x0), jnp.zeros(())
+        return jax.eval_shape(_Functions.diffusion_at, self._functions(), *point).shape[1]
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield from tree_rules("params", self.params)
+        if self.correlation is not None:
+            yield from correlation_rules(self.correlation, self._factors())
+
+    def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
+        factors, dates = self._factors(), Needs.of(requests).dates
+        rate: Any = self.rate
+        if isinstance(rate, UserFunction):
+            dates = np.concatenate([dates, *(request.date.ravel() for request in requests)])
+
+            def rate(x: Array, time: Array, functions: _Functions, _: None) -> Array:
+                return functions.rate_at(x, time)
+
+        equation = diffusions.Equation(
+            lambda x, time, functions, _: functions.drift_at(x, time),
+            lambda x, time, functions, _: functions.diffusion_at(x, time),
+            jnp.ravel(self.x0),
+            factors,
+            self._functions(None if self.correlation is None else root(self.correlation, factors)),
+            None,
+            rate,
+            self.asset if np.ndim(self.x0) else 0,
+        )
+        singular = is_singular(self.correlation, factors)
+        today = equation.shared.diffusion_at(equation.start, jnp.zeros(()))
+        return diffusions.simulation(
+            equation,
+            requests,
+            stepping,
+            stepping.grid(dates, short_steps),
+            on_a_bound=singular,
+            density=jnp.linalg.matrix_rank(jax.lax.stop_gradient(today), rtol=1e-6) == len(today),
+            commutative=self.commutative or factors == 1,
+        )

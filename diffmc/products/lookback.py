@@ -1,0 +1,79 @@
+"""Lookback options, on the spot's minimum ``m`` and maximum ``M``.
+
+With a strike, a call pays ``(M − K)⁺`` and a put ``(K − m)⁺``. With a floating strike, a call pays
+``(S(T) − m)⁺`` and a put ``(M − S(T))⁺``.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from diffmc.core.checked import number, static
+from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring, check_type
+from diffmc.core.jumps import least
+from diffmc.core.model import Model
+from diffmc.core.observables import Maximum, Minimum, Observable, Spot
+from diffmc.core.product import Product, Schedule, schedule_field
+from diffmc.products.payouts import CALL_OR_PUT
+
+
+class Lookback(Product):
+    """An option on the best level that the spot reaches.
+
+    Args:
+        strike: A number, or None for a floating strike.
+        extreme: The minimum or maximum seen so far, whichever the payoff uses.
+        monitoring: The dates on which the spot is watched, or None for all the time. Today and
+            expiry count only if they are among the dates.
+        bridge: False watches continuously on the time steps alone, which is biased.
+    """
+
+    strike: Array | None = number()
+    expiry: float = schedule_field()
+    kind: str = static()
+    extreme: Array | None = number()
+    monitoring: tuple[float, ...] | None = schedule_field()
+    bridge: bool = schedule_field()
+
+    continuous_derivatives = 0
+    one_asset = True
+
+    def __init__(
+        self,
+        strike: Numbers | None,
+        expiry: float,
+        kind: str = "call",
+        extreme: Numbers | None = None,
+        monitoring: Numbers | None = None,
+        *,
+        bridge: bool = True,
+    ) -> None:
+        self.strike = None if strike is None else as_array("strike", strike)
+        self.expiry = as_date("expiry", expiry)
+        self.kind = as_choice("kind", kind, CALL_OR_PUT)
+        self.extreme = None if extreme is None else as_array("extreme", extreme)
+        self.monitoring = as_monitoring(monitoring, self.expiry)
+        check_type("bridge", bridge, bool, "True or False")
+        self.bridge = bridge
+
+    @property
+    def _sign(self) -> int:
+        """1 if it uses the minimum, and −1 for the maximum."""
+        return 1 if (self.kind == "call") == (self.strike is None) else -1
+
+    def schedule(self, model: Model) -> Schedule:
+        watched: Observable
+        if self.monitoring is None:
+            watched = (Minimum if self._sign > 0 else Maximum)(self.expiry, bridge=self.bridge)
+        elif self.strike is None:  # watching expiry too keeps the payoff from falling below zero
+            watched = Spot(sorted({*self.monitoring, self.expiry}))
+        else:
+            watched = Spot(self.monitoring)
+        return Schedule((watched, Spot(self.expiry)), self.expiry)
+
+    def cashflows(self, observed: tuple[Array, Array]) -> Array:
+        (watched, final), sign = observed, self._sign
+        seen = jnp.ravel(watched) if self.extreme is None else jnp.append(self.extreme, watched)
+        if self.strike is None:
+            return sign * final - least(sign * seen)
+        # The strike takes part in the minimum, so that an extreme equal to it makes one kink.
+        return sign * self.strike - least(sign * jnp.append(self.strike, seen))
