@@ -1,6 +1,6 @@
 """Differentiable Monte Carlo pricing in JAX."""
 
-from diffmc import analytic, extend
+from diffmc import analytic, extend, plot
 from diffmc.core.curve import Curve, VolCurve
 from diffmc.core.doubts import DiffmcWarning, Doubt
 from diffmc.core.estimate import Estimate
@@ -17,6 +17,8 @@ from diffmc.models.heston import Heston
 from diffmc.models.hjm import HJM
 from diffmc.models.libor import LiborMarketModel
 from diffmc.models.sde import SDE
+from diffmc.multilevel.adaptive import mlmc
+from diffmc.multilevel.study import mlmc_study
 from diffmc.products.asian import Asian
 from diffmc.products.barrier import Barrier
 from diffmc.products.basket import Basket, Rainbow
@@ -99,6 +101,9 @@ __all__ = [
     "integrand",
     "linear_indicator",
     "merge",
+    "mlmc",
+    "mlmc_study",
+    "plot",
     "positive",
     "price",
     "setup",

@@ -51,7 +51,7 @@ def check_broadcast(**arguments: Any) -> None:
         raise ValueError(f"the arguments' shapes must broadcast; got {got}") from None
 
 
-def _forward_and_discount(
+def forward_and_discount(
     spot: Numbers, expiry: Numbers, rate: Any, dividend: Any, **others: Numbers
 ) -> tuple[Array, Array]:
     check_broadcast(spot=spot, expiry=expiry, rate=rate, dividend=dividend, **others)
@@ -94,7 +94,7 @@ def black_scholes(
     kind: str = "call",
 ) -> Array:
     """The Black-Scholes price of a European option. The numbers broadcast."""
-    forward, discount = _forward_and_discount(spot, expiry, rate, dividend, strike=strike, vol=vol)
+    forward, discount = forward_and_discount(spot, expiry, rate, dividend, strike=strike, vol=vol)
     return black(
         forward=forward, strike=strike, expiry=expiry, vol=vol, discount=discount, kind=kind
     )
@@ -114,7 +114,7 @@ def digital(
     """The Black-Scholes price of a digital that pays ``"cash"`` or the ``"asset"``."""
     call = as_choice("kind", kind, ("call", "put")) == "call"
     cash = as_choice("pays", pays, ("cash", "asset")) == "cash"
-    forward, discount = _forward_and_discount(spot, expiry, rate, dividend, strike=strike, vol=vol)
+    forward, discount = forward_and_discount(spot, expiry, rate, dividend, strike=strike, vol=vol)
     strike, deviation = (
         checked_array("strike", strike),
         _vol(vol) * safe_sqrt(as_array("expiry", expiry)),

@@ -109,7 +109,7 @@ class _Delivery(Product):
 
 
 class Underlying(AbstractControl):
-    """The deflated asset or assets, or under ``HJM`` the bond, on ``date``: by default, the last one."""
+    """The deflated assets, or under ``HJM`` the bond, on ``date``: by default, the last one."""
 
     date: float | None = eqx.field(static=True)
 

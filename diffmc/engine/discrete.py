@@ -81,5 +81,6 @@ def simulation_kernel(simulation: Simulation, model: Model, stepping: Stepping) 
         risk_flags=flag(Doubt.ON_A_BOUND, simulation.on_a_bound)
         | flag(Doubt.UNSTABLE, simulation.unstable),
         rough=jnp.asarray(simulation.rough),
+        commutative=simulation.commutative,
         elapsed=simulation.grid.elapsed,
     )

@@ -23,7 +23,7 @@ _DEFAULT_BUDGET = 2**28
 _LEAST_EFFECTIVE_PATHS = 50  # an error from fewer is too unsure to stop on
 _QUIET_SECONDS = 2.0
 
-_judge_all = jax.jit(judge_all, static_argnums=3)
+judged = jax.jit(judge_all, static_argnums=3)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,15 +83,15 @@ class Goal:
         return ratio
 
 
-def _progress_bar(wanted: bool | None) -> Any:
+def progress_bar(wanted: bool | None, unit: str) -> Any:
     from tqdm import tqdm
 
     watched = sys.stderr.isatty() or "ipykernel" in sys.modules
     shown, delay = watched if wanted is None else wanted, 0 if wanted else _QUIET_SECONDS
-    return tqdm(unit=" paths", unit_scale=True, disable=not shown, delay=delay, leave=False)
+    return tqdm(unit=unit, unit_scale=True, disable=not shown, delay=delay, leave=False)
 
 
-def _on_host(leaf: Any) -> np.ndarray:
+def on_host(leaf: Any) -> np.ndarray:
     if isinstance(leaf, jax.core.Tracer):
         raise TypeError(TRACED)
     array = np.asarray(leaf)
@@ -125,7 +125,7 @@ def grow(
 
     def verdict(done: int, readings: dict[str, Reading]) -> tuple[dict[str, Estimate], float]:
         grown = layout.times(done)
-        arrays = _judge_all(readings, key, float(grown.paths), layout.size > 2)
+        arrays = judged(readings, key, float(grown.paths), layout.size > 2)
         estimates, worst = as_estimates(arrays, grown), 0.0
         for name, estimate in estimates.items():
             ratio = goal.shortfall(estimate, None if name == "value" else fields)
@@ -139,8 +139,8 @@ def grow(
     deadline = time.monotonic() + goal.max_seconds
     budget = max(goal.max_paths // layout.paths, 1)
     # One tuple, replaced in one step, so that an interrupt cannot split the count from the sums.
-    state = 1, jax.tree.map(_on_host, read_batch(0))
-    with _progress_bar(goal.progress) as bar, np.errstate(all="ignore"):
+    state = 1, jax.tree.map(on_host, read_batch(0))
+    with progress_bar(goal.progress, " paths") as bar, np.errstate(all="ignore"):
         try:
             while (done := state[0]) < budget and time.monotonic() < deadline:
                 # A nested run is balanced only when its replicates hold a power of two.
@@ -152,7 +152,7 @@ def grow(
                     bar.total = min(needed, budget) * layout.paths
                     bar.set_postfix_str(f"error {worst:.3g} × tolerance", refresh=False)
                 bar.update(layout.paths)
-                batch = jax.tree.map(_on_host, read_batch(done))
+                batch = jax.tree.map(on_host, read_batch(done))
                 state = done + 1, {k: extended(old, batch[k], done) for k, old in state[1].items()}
         except KeyboardInterrupt:
             pass  # the estimate so far comes back, marked as unfinished

@@ -71,11 +71,9 @@ class Job(eqx.Module):
 
     Attributes:
         traced: Whether a JAX transformation is active, which may take derivatives of its own.
-        values: Whether prices are to be conditioned, as on the levels of ``mlmc``.
     """
 
     traced: bool = eqx.field(static=True, default=False, kw_only=True)
-    values: bool = eqx.field(static=True, default=False, kw_only=True)
 
     taken: ClassVar[int] = 0  # the order of the derivatives that it reports
 
@@ -89,7 +87,7 @@ class Job(eqx.Module):
         order = 2 if self.traced else self.pathwise
         condition: Any = "derivatives" if order and not run.sampler.weighted else "never"
         paths = run.layout.paths if run.batch is None else _GROWN
-        return Estimator(order, paths, "values" if self.values else condition)
+        return Estimator(order, paths, condition)
 
     def measurement(self, integrand: Integrand, run: Run) -> Measurement:
         kernel = integrand._kernel(self.estimator(run))

@@ -59,6 +59,7 @@ class Kernel(NamedTuple):
         risk_flags: Further doubts about pathwise derivatives.
         known: A part of each value that needs no sampling.
         rough: Whether the scheme jumps as the parameters change.
+        commutative: As for a ``Simulation``.
         elapsed: The time that ageing has taken off.
         extras: From the terms, the observations and the values to more quantities to tally.
     """
@@ -74,6 +75,7 @@ class Kernel(NamedTuple):
     risk_flags: Array | int = 0
     known: ArrayLike = 0.0
     rough: ArrayLike = False
+    commutative: bool = True
     elapsed: float = 0.0
     extras: Callable[[Any, Any, Array], dict[str, Array]] | None = None
 
@@ -105,10 +107,14 @@ class Integrand(eqx.Module):
         """The part whose smoothness nobody has stated."""
         return self
 
-    def _space(self) -> Space:
+    def _static(self, read: Callable[[Kernel], Any]) -> Any:
+        """Some of the kernel's facts that hold no array, without computing any."""
         found = []
-        jax.eval_shape(lambda integrand: found.append(integrand._kernel().space), self)
+        jax.eval_shape(lambda integrand: found.append(read(integrand._kernel())), self)
         return found[0]
+
+    def _space(self) -> Space:
+        return self._static(lambda kernel: kernel.space)
 
     @property
     def dim(self) -> int:

@@ -61,11 +61,13 @@ class Run(eqx.Module):
         large = self.layout.paths > (chunk_size or _SMALL_RUN)
         self.devices = usable_devices(inputs) if large else 1
 
-    def plan(self, kernel: Kernel, extra: int = 0) -> Plan:
+    def plan(self, kernel: Kernel, extra: int = 0, devices: int | None = None) -> Plan:
         """``extra`` counts the numbers that a path yields besides its values."""
         working = max(kernel.space.dim, kernel.state, kernel.outputs)
         stored = working + len(kernel.space.times) * kernel.state + extra
-        return Plan.of(self.layout, chunk_width(working, stored, self.chunk_size), self.devices)
+        return Plan.of(
+            self.layout, chunk_width(working, stored, self.chunk_size), devices or self.devices
+        )
 
     def draw(self, kernel: Kernel) -> Draw:
         # The sampler is a constant under differentiation, which keeps Greeks unbiased.

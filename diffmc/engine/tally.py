@@ -47,17 +47,19 @@ class Tally(NamedTuple):
     sizes: Sizes
     replicates: Any = None
 
-    def extended(self, batch: "Tally", done: int, replicates: int) -> "Tally":
-        """On the host: this tally of ``done`` batches, with one more of ``replicates``."""
-        sizes, share = self.sizes.merge(batch.sizes), 1 / (done + 1)
+    def extended(self, other: "Tally", done: Any, replicates: int, more: int = 1) -> "Tally":
+        """This tally of ``done`` batches with one of ``more``, each batch of ``replicates``."""
+        sizes, share = self.sizes.merge(other.sizes), more / (done + more)
         if self.replicates is not None:
-            means = self.replicates + share * (batch.replicates - self.replicates)
+            means = self.replicates + share * (other.replicates - self.replicates)
             spread = (means - means[..., :1]).std(-1, ddof=1)
-            return Tally(means.mean(-1), spread / np.sqrt(replicates), sizes, means)
-        gap, old, new = batch.mean - self.mean, done * replicates, (done + 1) * replicates
-        squares = self.stderr**2 * old * (old - 1) + batch.stderr**2 * replicates * (replicates - 1)
+            return Tally(means.mean(-1), spread / replicates**0.5, sizes, means)
+        gap, old, new = other.mean - self.mean, done * replicates, more * replicates
+        squares = self.stderr**2 * old * (old - 1) + other.stderr**2 * new * (new - 1.0)
         squares += gap**2 * old * share
-        return Tally(self.mean + share * gap, np.sqrt(squares / new / (new - 1)), sizes)
+        return Tally(
+            self.mean + share * gap, (squares / (old + new) / (old + new - 1)) ** 0.5, sizes
+        )
 
 
 class Reading(NamedTuple):

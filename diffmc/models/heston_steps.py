@@ -85,8 +85,9 @@ class QuadraticExponential(NamedTuple):
     positive ``ρ`` and a long step, the path is NaN and is reported.
 
     Where ``v′`` has an atom at zero, its pathwise derivative is large on the few paths that escape
-    the atom, and those factors compound into a heavy tail. So for Greeks the chance of escape is
-    frozen in the draw, and differentiated through a likelihood ratio.
+    the atom. Once ``ε²`` is well above ``4κθ``, those factors compound into a heavy tail. So for
+    Greeks the chance of escape is frozen in the draw, wholly or in part, and the rest of its
+    derivative comes through a likelihood ratio. Any share gives the same mean.
     """
 
     decay: Array  # m = decay v + floor
@@ -97,6 +98,7 @@ class QuadraticExponential(NamedTuple):
     loading: Array  # εA
     own_variance: Array  # w / (v + v′)
     half_dt: Array
+    severity: Array  # a share alive ** severity of the derivative of `alive` stays pathwise
 
     @staticmethod
     def over(
@@ -110,8 +112,10 @@ class QuadraticExponential(NamedTuple):
         decay, floor = jnp.exp(-k), theta * kappa * span
         loading = rho * (1 + k / 2) - vol_of_vol * rho**2 * dt / 4
         own = (1 - rho**2) * dt / 2
+        psi_at_zero = lax.stop_gradient(vol_of_vol**2 / (2 * kappa * theta + 1e-12))
+        severity = jnp.clip(psi_at_zero / 2 - 1.1, 0, 30)
         return QuadraticExponential(
-            decay, floor, decay * span, floor * span / 2, vol_of_vol, loading, own, dt / 2
+            decay, floor, decay * span, floor * span / 2, vol_of_vol, loading, own, dt / 2, severity
         )
 
     def __call__(self, v: Array, z_variance: Array, z_spot: Array, weighted: bool) -> Step:
@@ -133,7 +137,11 @@ class QuadraticExponential(NamedTuple):
         # uniform is Φ(z), and alive < 0.8, so v′ is 0 wherever z < −1.
         inverse_alive = (jnp.maximum(psi, 1.5) + 1) / 2
         y = jnp.maximum(z, -1)
-        drawn = lax.stop_gradient(inverse_alive) if weighted else inverse_alive
+        drawn = inverse_alive
+        if weighted:
+            frozen = lax.stop_gradient(inverse_alive)
+            pathwise = jnp.exp(-lax.stop_gradient(self.severity) * fast_log(frozen))
+            drawn = frozen + pathwise * (inverse_alive - frozen)
         excess = y * y / 2 - fast_log(drawn * scaled_tail(y))
         v_exponential = m * inverse_alive * jnp.maximum(excess, 0)
         a = self.loading / jnp.where(eps > 0, eps, 1)
@@ -155,5 +163,5 @@ class QuadraticExponential(NamedTuple):
         if not weighted:
             return Step(following, change, own, bridged)
         chance = jnp.where(excess > 0, 1, inverse_alive - 1) / inverse_alive
-        likelihood = jnp.where(quadratic, 1, chance / lax.stop_gradient(chance))
+        likelihood = jnp.where(quadratic, 1, chance * drawn / jnp.where(excess > 0, 1, drawn - 1))
         return Step(following, change, own, bridged, likelihood)

@@ -120,7 +120,7 @@ class Bumped:
 
 
 def _steps(given: Array, bumped: Bumped, wide: Any, powers: tuple[Any, float], paths: int) -> Array:
-    """``powers`` are that of the paths for a wide bump, and that of the precision for a small one."""
+    """``powers`` are of the paths for a wide bump, and of the precision for a small one."""
     small = jnp.finfo(given.dtype).eps ** powers[1] * bumped.sizes
     large = 0.5 * float(paths) ** -powers[0] * bumped.natural_scales()
     return lax.stop_gradient(

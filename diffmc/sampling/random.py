@@ -34,6 +34,9 @@ class Stream(enum.IntEnum):
     CHECK = 3
     CONTROLS = 4
     FIT = 5
+    LEVELS = 6
+    POLICY = 7
+    FRESH = 8
 
 
 def as_key(key: Any) -> Any:

@@ -89,9 +89,9 @@ class BarrierTilt(Recipe):
             and option.monitoring
         ):
             raise TypeError(
-                "BarrierTilt needs a knock-in Barrier with monitoring dates, under BlackScholes with "
-                "one asset, a constant vol and no discrete dividends; "
-                f"got {getattr(option, 'knock', type(option).__name__)} under "
+                "BarrierTilt needs a knock-in Barrier with monitoring dates, under BlackScholes "
+                "with one asset, a constant vol and no discrete dividends; got "
+                f"{getattr(option, 'knock', type(option).__name__)} under "
                 f"{type(model).__name__}. LSIS and Auto suit any problem"
             )
         space, vol = problem.space, jnp.where(model.vol > 0, model.vol, 1)

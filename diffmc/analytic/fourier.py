@@ -1,0 +1,182 @@
+"""European options from a characteristic function, for Heston's, Merton's and Bates's models.
+
+The formula is Lewis's (2001), less that of a Black-Scholes model with the same mean variance. As in
+Andersen and Lake (2018), the integral runs along a ray that damps its oscillation, by a
+double-exponential rule. So a fixed set of nodes serves short expiries and far strikes alike.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from diffmc.analytic.lognormal import forward_and_discount, lognormal_option
+from diffmc.core.checked import PLAUSIBLE_VOL, checked_array
+from diffmc.core.curve import Curve
+from diffmc.core.inputs import Numbers, as_choice
+
+_SPACING = 1 / 14
+_T = np.arange(-3.3, 7.5, _SPACING)
+_NODES = np.exp(_T - np.exp(-_T))
+_WEIGHTS = _SPACING * _NODES * (1 + np.exp(-_T))
+_SLOPE = math.tan(math.pi / 12)
+
+
+class _Part(NamedTuple):
+    """An independent part of ``log(S(T)/F)``, whose exponential has mean 1.
+
+    Attributes:
+        exponent: The logarithm of its characteristic function, on a last axis of arguments.
+        variance: About its variance.
+        phase: Far out, its characteristic function turns at minus this rate.
+        steepest: The largest slope of a ray on which it stays bounded.
+    """
+
+    exponent: Callable[[Array], Array]
+    variance: Array
+    phase: Any = 0.0
+    steepest: Any = _SLOPE
+
+
+def _last(*arrays: Array) -> list[Array]:
+    return [x[..., None] for x in arrays]
+
+
+def _lognormal(variance: Array) -> _Part:
+    return _Part(lambda z: -variance[..., None] * z * (z + 1j) / 2, variance)
+
+
+def _stochastic(
+    time: Array, v0: Numbers, kappa: Numbers, theta: Numbers, vol_of_vol: Numbers, rho: Numbers
+) -> _Part:
+    v0, theta = checked_array("v0", v0, at_least=0), checked_array("theta", theta, at_least=0)
+    eps = checked_array("vol_of_vol", vol_of_vol, at_least=0)
+    rho = checked_array("rho", rho, at_least=-1, at_most=1)
+    kappa = checked_array("kappa", kappa, at_least=0) + 1e-12
+
+    def exponent(z: Array) -> Array:
+        """In a form that has no branch cut to cross, and no division by the vol of vol."""
+        t, start, pull, level, e, r = _last(time, v0, kappa, theta, eps, rho)
+        q, beta = z * (z + 1j), pull - 1j * r * e * z
+        root = jnp.sqrt(beta * beta + e * e * q)
+        m, y = -q / (beta + root), jnp.expm1(-root * t) / (2 * root)
+        x = -e * e * m * y
+        small = abs(x) < 1e-5
+        ratio = jnp.where(small, 1 - x / 2 + x * x / 3, jnp.log1p(x) / jnp.where(small, 1, x))
+        return pull * level * m * (t + 2 * y * ratio) + start * q * y / (1 + x)
+
+    variance = theta * time - (v0 - theta) * jnp.expm1(-kappa * time) / kappa
+    return _Part(exponent, variance, rho * (v0 + kappa * theta * time) / jnp.maximum(eps, 1e-12))
+
+
+def _jumps(time: Array, intensity: Numbers, log_mean: Numbers, log_std: Numbers) -> _Part:
+    count = time * checked_array("jump_intensity", intensity, at_least=0)
+    mean, std = (
+        checked_array("jump_log_mean", log_mean),
+        checked_array("jump_log_std", log_std, at_least=0),
+    )
+    drift = count * jnp.expm1(mean + std**2 / 2)
+
+    def exponent(z: Array) -> Array:
+        n, mu, sigma, pull = _last(count, mean, std, drift)
+        return n * jnp.expm1(1j * z * mu - (sigma * z) ** 2 / 2) - 1j * z * pull
+
+    steepest = jnp.minimum(_SLOPE, std / (abs(mean) + 1e-12) / jnp.sqrt(1 + 2 * count))
+    return _Part(exponent, count * (mean**2 + std**2), drift, steepest)
+
+
+def _price(
+    forward: Array, strike: Numbers, kind: str, diffusion: _Part, jumps: _Part | None
+) -> Array:
+    kind, strike = as_choice("kind", kind, ("call", "put")), checked_array("strike", strike)
+    parts = [diffusion] if jumps is None else [diffusion, jumps]
+    variance = lax.stop_gradient(sum(part.variance for part in parts))
+    certain = (variance <= 0) | (strike <= 0)
+    variance = jnp.where(certain, 1, variance)
+    moneyness = jnp.log(forward / jnp.where(certain, forward, strike))
+    nearer = moneyness - (0 if jumps is None else jumps.phase)
+    agree = (moneyness * nearer > 0) & (moneyness * (nearer - diffusion.phase) > 0)
+    slope = lax.stop_gradient(jnp.where(agree, jnp.sign(moneyness) * parts[-1].steepest, 0))
+    ray = ((1 + 1j * slope) / jnp.sqrt(variance))[..., None]
+    u = ray * jnp.asarray(_NODES)
+    turn, z = 1j * u * moneyness[..., None], u - 0.5j
+    own = jnp.exp(turn + sum(part.exponent(z) for part in parts))
+    gap = jnp.exp(turn + _lognormal(variance).exponent(z)) - own
+    integral = (ray * gap / (u * u + 0.25) * jnp.asarray(_WEIGHTS)).real.sum(-1)
+    black = lognormal_option(forward, strike, jnp.where(certain, 0, jnp.sqrt(variance)), kind)
+    return black + jnp.where(certain, 0, forward * jnp.exp(-moneyness / 2) * integral / math.pi)
+
+
+def heston(
+    *,
+    spot: Numbers,
+    strike: Numbers,
+    expiry: Numbers,
+    v0: Numbers,
+    kappa: Numbers,
+    theta: Numbers,
+    vol_of_vol: Numbers,
+    rho: Numbers,
+    rate: Numbers | Curve,
+    dividend: Numbers | Curve = 0.0,
+    kind: str = "call",
+) -> Array:
+    """The price of a European option under ``Heston``. The numbers broadcast."""
+    own = {"v0": v0, "kappa": kappa, "theta": theta, "vol_of_vol": vol_of_vol, "rho": rho}
+    forward, discount = forward_and_discount(spot, expiry, rate, dividend, strike=strike, **own)
+    return discount * _price(
+        forward, strike, kind, _stochastic(checked_array("expiry", expiry), **own), None
+    )
+
+
+def merton(
+    *,
+    spot: Numbers,
+    strike: Numbers,
+    expiry: Numbers,
+    vol: Numbers,
+    rate: Numbers | Curve,
+    jump_intensity: Numbers,
+    jump_log_mean: Numbers,
+    jump_log_std: Numbers,
+    dividend: Numbers | Curve = 0.0,
+    kind: str = "call",
+) -> Array:
+    """The price of a European option under ``Merton``. The numbers broadcast."""
+    sizes = {"intensity": jump_intensity, "log_mean": jump_log_mean, "log_std": jump_log_std}
+    forward, discount = forward_and_discount(
+        spot, expiry, rate, dividend, strike=strike, vol=vol, **sizes
+    )
+    time = checked_array("expiry", expiry)
+    variance = checked_array("vol", vol, above=0, plausible=PLAUSIBLE_VOL) ** 2 * time
+    return discount * _price(forward, strike, kind, _lognormal(variance), _jumps(time, **sizes))
+
+
+def bates(
+    *,
+    spot: Numbers,
+    strike: Numbers,
+    expiry: Numbers,
+    v0: Numbers,
+    kappa: Numbers,
+    theta: Numbers,
+    vol_of_vol: Numbers,
+    rho: Numbers,
+    rate: Numbers | Curve,
+    jump_intensity: Numbers,
+    jump_log_mean: Numbers,
+    jump_log_std: Numbers,
+    dividend: Numbers | Curve = 0.0,
+    kind: str = "call",
+) -> Array:
+    """The price of a European option under ``Bates``. The numbers broadcast."""
+    own = {"v0": v0, "kappa": kappa, "theta": theta, "vol_of_vol": vol_of_vol, "rho": rho}
+    sizes = {"intensity": jump_intensity, "log_mean": jump_log_mean, "log_std": jump_log_std}
+    forward, discount = forward_and_discount(
+        spot, expiry, rate, dividend, strike=strike, **own, **sizes
+    )
+    time = checked_array("expiry", expiry)
+    return discount * _price(forward, strike, kind, _stochastic(time, **own), _jumps(time, **sizes))

@@ -1,0 +1,122 @@
+"""One level's integrand: the payoff on fine steps less that on coarse ones, on one Brownian path.
+
+The antithetic coupling (Giles and Szpruch, 2014) averages the fine path with its twin, which takes
+the increments within each coarse step in reverse. Their missing Lévy areas cancel.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from diffmc.core.inputs import as_choice, as_count, check_type
+from diffmc.core.model import Model
+from diffmc.engine.book import Priceable
+from diffmc.engine.integrand import Discounted
+from diffmc.engine.kernel import AS_WRITTEN, Estimator, Integrand, Kernel
+
+_COARSEST_STEP = 1.0
+
+
+class Level(Integrand):
+    """``base`` has the fine steps. A ``refinement`` of 1 marks level 0, with no coarse path."""
+
+    base: Discounted
+    refinement: int = eqx.field(static=True)
+    antithetic: bool = eqx.field(static=True)
+
+    def _continuous_derivatives(self) -> int | None:
+        return self.base._continuous_derivatives()
+
+    def _kernel(self, estimator: Estimator = AS_WRITTEN) -> Kernel:
+        estimator, stride = estimator._replace(condition="values"), self.refinement
+        fine = self.base._kernel(estimator)
+        if stride == 1:
+            return fine._replace(extras=lambda terms, observed, y: _powers(y, y))
+        stepping = self.base.stepping
+        stepping = stepping._replace(parts=stepping.parts // stride, stride=stride)
+        coarse = Discounted(self.base.model, self.base.product, stepping)._kernel(estimator)
+        if (coarse.space.dim, coarse.space.factors) != (fine.space.dim, fine.space.factors):
+            raise TypeError(
+                f"mlmc needs a model that takes its steps from Stepping.grid; "
+                f"{type(self.base.model).__name__}'s levels do not nest"
+            )
+        antithetic, factors = self.antithetic, fine.space.factors
+
+        def observe(coefficients: Any, z: Array) -> Any:
+            own = [fine.observe(coefficients[0], z)]
+            if antithetic and len(z):
+                twin = z.reshape(-1, stride, factors, z.shape[-1])[:, ::-1].reshape(z.shape)
+                own.append(fine.observe(coefficients[0], twin))
+            return own, coarse.observe(coefficients[1], z)
+
+        def pay(terms: Any, observed: Any, paths: int) -> Array:
+            first, *twin = (fine.pay(terms[0], seen, paths) for seen in observed[0])
+            mean = (first + twin[0]) / 2 if twin else first
+            return mean - coarse.pay(terms[1], observed[1], paths)
+
+        def extras(terms: Any, observed: Any, y: Array) -> dict[str, Array]:
+            paths = y.shape[-1]
+            own = fine.pay(terms[0], observed[0][0], paths)
+            return _powers(y, own, coarse.pay(terms[1], observed[1], paths))
+
+        return fine._replace(
+            inputs=tuple(zip(fine.inputs, coarse.inputs, strict=True)),
+            observe=observe,
+            pay=pay,
+            state=(2 + antithetic) * fine.state,
+            extras=extras,
+        )
+
+
+def _powers(y: Array, fine: Array, coarse: Array | None = None) -> dict[str, Array]:
+    coarse = jnp.zeros_like(y) if coarse is None else coarse
+    return {"powers": jnp.stack([y**2, y**3, y**4, fine, fine**2, coarse], 1)}
+
+
+class Ladder(NamedTuple):
+    """A problem on ever finer steps. ``base`` has those of level 0."""
+
+    base: Discounted
+    refinement: int
+    antithetic: bool
+    steps: int
+
+    @staticmethod
+    def of(
+        model: Model,
+        product: Priceable,
+        scheme: str | None,
+        refinement: int,
+        max_step: float | None,
+        antithetic: bool | None,
+    ) -> "Ladder":
+        check_type("model", model, Model, "a model, such as BlackScholes")
+        name, coupled = type(model).__name__, model.coupled_schemes or model.schemes
+        if (
+            scheme is not None
+            and as_choice(f"{name}'s scheme", scheme, model.schemes) not in coupled
+        ):
+            raise ValueError(
+                f"scheme must be one of {', '.join(map(repr, coupled))} for mlmc; got {scheme!r}, "
+                "whose normals are not Brownian increments, so that its levels cannot be coupled"
+            )
+        if as_count("refinement", refinement, 2, 4) == 3:
+            raise ValueError("refinement must be 2 or 4; got 3")
+        check_type("antithetic", antithetic, (bool, type(None)), "True, False or None")
+        longest = _COARSEST_STEP if max_step is None else max_step
+        base = Discounted.given(model, product, longest, scheme or coupled[0])
+        space, commutative = base._static(lambda kernel: (kernel.space, kernel.commutative))
+        if antithetic is None:
+            antithetic = base.stepping.scheme == "milstein" and not commutative
+        return Ladder(base, int(refinement), antithetic, len(space.times))
+
+    def level(self, number: int) -> Level:
+        stepping = self.base.stepping._replace(parts=self.refinement**number)
+        base = Discounted(self.base.model, self.base.product, stepping)
+        return Level(base, self.refinement if number else 1, self.antithetic)
+
+    def steps_on(self, number: int) -> int:
+        """The fine path's steps, which is a path's cost by Giles's measure."""
+        return max(self.steps, 1) * self.refinement**number
