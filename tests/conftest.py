@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import jax
@@ -5,6 +6,11 @@ import pytest
 
 import diffmc as dm
 
+if jax.__version_info__ < (0, 11):
+    # The tests spend their time compiling, which the older code generator does twice as fast.
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
 dm.setup(cores=2)
 
 MAPS = Path("/proc/self/maps")

@@ -6,7 +6,18 @@ import pytest
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["core", "analytic", "models", "products", "sampling", "engine", "risk"]
+LAYERS = [
+    "core",
+    "analytic",
+    "models",
+    "products",
+    "sampling",
+    "engine",
+    "risk",
+    "multilevel",
+    "exercise",
+    "calibration",
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -74,8 +74,8 @@ EXPLANATIONS = {
         "it is wrong; move it slightly inside, or use method='bump'"
     ),
     Doubt.UNSTABLE: (
-        "the variance reaches zero, where this scheme's derivatives are heavy-tailed and their "
-        "errors too small; use scheme='qe'"
+        "the variance reaches zero, where these derivatives are heavy-tailed and their errors too "
+        "small; use scheme='qe' for first derivatives, and method='bump' for second ones"
     ),
     Doubt.NO_DENSITY: (
         "the likelihood ratio needs steps that have a density, and these have none. That rules out "

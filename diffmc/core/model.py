@@ -62,6 +62,8 @@ class Model(Checked):
     # Those whose normals are Brownian increments, best first, for `mlmc`. By default, all.
     coupled_schemes: ClassVar[tuple[str, ...] | None] = None
     martingale_schemes: ClassVar[tuple[str, ...]] = ()
+    # The fields among which second derivatives are heavy-tailed when a simulation is `rough`.
+    rough_fields: ClassVar[tuple[str, ...]] = ()
 
     @property
     def assets(self) -> int | None:

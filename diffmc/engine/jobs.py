@@ -53,7 +53,7 @@ class Measurement(NamedTuple):
             "value": Reading(tallies["value"], known, flags, must_pay, tallies.get("rounding"))
         }
         if self.risks:
-            doubts = (flags | self.risk_flags)[:, None]
+            doubts = flags[:, None] | self.risk_flags
             parts = (
                 jnp.broadcast_to(x, (kernel.outputs, self.risks))
                 for x in (self.known, doubts, False)

@@ -48,6 +48,7 @@ class StochasticVariance(equity.AssetModel):
     schemes = tuple(_SCHEMES)
     coupled_schemes = ("milstein", "euler")
     martingale_schemes = ("qe", "euler")
+    rough_fields = ("v0", "kappa", "theta", "vol_of_vol")
 
     def lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
         reversion = jnp.maximum(self.kappa * horizon, 1e-6)

@@ -5,6 +5,7 @@ follow no such law, so there the level with the most variance for its cost is do
 Waterhouse, 2009). Levels are added until the last corrections imply a small enough bias.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -68,7 +69,7 @@ def remaining_bias(samples: Sequence[Samples], name: str, refinement: int) -> np
 
 
 def _wanted(samples: Sequence[Samples], variances: np.ndarray, allowed: float) -> list[int]:
-    """The batches for each level. ``variances`` has a column for each quantity that must converge."""
+    """The batches for each level. ``variances`` has a column for each quantity held to it."""
     batches = np.array([s.batches for s in samples])
     costs = np.array([s.steps * s.paths for s in samples], float)[:, None]
     worst = variances[:, variances.sum(0).argmax()]
@@ -216,10 +217,8 @@ def mlmc(
     add_level = functools.partial(Samples, ladder, job=job, sampler=sampler, key=words)
     search = _Search(add_level, ladder.refinement, held, [*map(add_level, range(_FIRST_LEVELS))])
     with progress_bar(progress, " steps") as bar, np.errstate(all="ignore"):
-        try:
+        with contextlib.suppress(KeyboardInterrupt):  # the estimate so far comes back, marked
             search.run(tol, max_level, max_cost, deadline, bar)
-        except KeyboardInterrupt:
-            pass  # the estimate so far comes back, marked as unfinished
         readings = {name: search.reading(name, tol) for name in held}
         levels = Levels.of(search.samples, ladder.refinement)
         bias = remaining_bias(search.samples, "value", ladder.refinement)

@@ -26,7 +26,7 @@ from diffmc.sampling.sampler import Sampler
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """``levels`` ran on equal numbers of paths, and ``runs`` holds an ``mlmc`` for each tolerance."""
+    """``levels`` ran on equal samples, and ``runs`` holds an ``mlmc`` for each tolerance."""
 
     levels: Levels
     runs: tuple[Multilevel, ...]

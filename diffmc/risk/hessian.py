@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from diffmc.core.arrays import with_paths
 from diffmc.core.checked import checked_array
+from diffmc.core.doubts import Doubt, flag
 from diffmc.core.estimate import Estimate
 from diffmc.core.inputs import Numbers, as_choice
 from diffmc.core.model import Model
@@ -77,7 +78,11 @@ class Curvature(Differentiating):
             return plain(z) | {"risk": found}
 
         known = known.reshape(-1, kernel.outputs).T
-        return Measurement(kernel, sample, known.shape[1], known, kernel.risk_flags)
+        names = parameter_labels(differentiated(integrand, self.terms))
+        rough = np.isin(names, differentiated(integrand, False)[0].rough_fields)
+        pairs = jnp.outer(abs(columns) @ rough, rows @ rough).ravel() > 0
+        flags = kernel.risk_flags | flag(Doubt.UNSTABLE, kernel.rough & pairs)
+        return Measurement(kernel, sample, known.shape[1], known, flags)
 
 
 def hessian(
