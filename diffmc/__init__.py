@@ -1,6 +1,9 @@
 """Differentiable Monte Carlo pricing in JAX."""
 
 from diffmc import analytic, extend, plot
+from diffmc.calibration.fit import calibrate
+from diffmc.calibration.formulae import closed_form
+from diffmc.calibration.risk import quote_risk
 from diffmc.core.curve import Curve, VolCurve
 from diffmc.core.doubts import DiffmcWarning, Doubt
 from diffmc.core.estimate import Estimate
@@ -11,21 +14,29 @@ from diffmc.engine.fit import fit
 from diffmc.engine.integrand import integrand
 from diffmc.engine.price import expectation, price
 from diffmc.engine.simulate import simulate
+from diffmc.exercise.bounds import fit_exercise, upper_bound
 from diffmc.models.black_scholes import BlackScholes
 from diffmc.models.dividends import Dividends
 from diffmc.models.heston import Heston
 from diffmc.models.hjm import HJM
+from diffmc.models.jumps import Bates, Merton
 from diffmc.models.libor import LiborMarketModel
+from diffmc.models.loadings import abcd_vols, factor_loadings
+from diffmc.models.local_vol import LocalVol
 from diffmc.models.sde import SDE
+from diffmc.models.surfaces import ImpliedSurface, VolGrid
 from diffmc.multilevel.adaptive import mlmc
 from diffmc.multilevel.study import mlmc_study
 from diffmc.products.asian import Asian
+from diffmc.products.autocallable import Autocallable
 from diffmc.products.barrier import Barrier
 from diffmc.products.basket import Basket, Rainbow
+from diffmc.products.bermudan import Bermudan
 from diffmc.products.caps import Cap, Caplet
 from diffmc.products.digital import Digital
 from diffmc.products.european import European
 from diffmc.products.flex_cap import FlexCap
+from diffmc.products.forward_start import ForwardStart
 from diffmc.products.lookback import Lookback
 from diffmc.products.payoff import Payoff
 from diffmc.products.portfolio import Portfolio
@@ -57,9 +68,12 @@ __all__ = [
     "Antithetic",
     "Asian",
     "Auto",
+    "Autocallable",
     "Barrier",
     "BarrierTilt",
     "Basket",
+    "Bates",
+    "Bermudan",
     "BlackScholes",
     "Cap",
     "Caplet",
@@ -73,10 +87,14 @@ __all__ = [
     "Estimate",
     "European",
     "FlexCap",
+    "ForwardStart",
     "Greeks",
     "Heston",
+    "ImpliedSurface",
     "LiborMarketModel",
+    "LocalVol",
     "Lookback",
+    "Merton",
     "Payoff",
     "Plain",
     "Portfolio",
@@ -89,12 +107,18 @@ __all__ = [
     "Twin",
     "Underlying",
     "VolCurve",
+    "VolGrid",
     "YieldSpreadOption",
+    "abcd_vols",
     "analytic",
+    "calibrate",
+    "closed_form",
     "compare",
     "expectation",
     "extend",
+    "factor_loadings",
     "fit",
+    "fit_exercise",
     "greeks",
     "hessian",
     "indicator",
@@ -106,8 +130,10 @@ __all__ = [
     "plot",
     "positive",
     "price",
+    "quote_risk",
     "setup",
     "simulate",
     "smooth_positive",
     "theta",
+    "upper_bound",
 ]

@@ -2,9 +2,11 @@
 
 from diffmc.analytic.extremes import barrier, lookback
 from diffmc.analytic.fourier import bates, heston, merton
+from diffmc.analytic.implied import bachelier, implied_vol
 from diffmc.analytic.lognormal import black, black_scholes, digital, geometric_asian
 
 __all__ = [
+    "bachelier",
     "barrier",
     "bates",
     "black",
@@ -12,6 +14,7 @@ __all__ = [
     "digital",
     "geometric_asian",
     "heston",
+    "implied_vol",
     "lookback",
     "merton",
 ]

@@ -6,7 +6,7 @@ warns. Inside ``jit`` they are not known, so the rules become flags on the resul
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,13 +20,18 @@ from diffmc.core.inputs import Numbers, as_array, check_rank, concrete
 
 
 class Rule(NamedTuple):
-    """``holds`` says, entry by entry, whether ``value`` is as ``allowed`` describes."""
+    """``holds`` says, entry by entry, whether ``value`` is as ``allowed`` describes.
+
+    ``low`` and ``high`` are its limits, if it has any that a calibration can keep within.
+    """
 
     name: str
     value: Any
     holds: Any
     allowed: str
     advisory: bool = False
+    low: Any = -math.inf
+    high: Any = math.inf
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +49,8 @@ class Bounds:
         limits = {">": self.above, "≥": self.at_least, "≤": self.at_most}
         terms = [f"{sign} {limit:g}" for sign, limit in limits.items() if math.isfinite(limit)]
         within = (value > self.above) & (value >= self.at_least) & (value <= self.at_most)
-        yield Rule(name, value, within & (value < math.inf), " and ".join(["finite", *terms]))
+        allowed, low = " and ".join(["finite", *terms]), max(self.above, self.at_least)
+        yield Rule(name, value, within & (value < math.inf), allowed, low=low, high=self.at_most)
         if math.isfinite(self.plausible):
             advice = "implausibly large. Rates and vols are decimals: 20% is 0.20"
             yield Rule(name, value, ~(abs(value) > self.plausible), advice, advisory=True)
@@ -107,10 +113,10 @@ def _printable(leaf: Any) -> Any:
 
 def _enforce(module: Checked, advise: bool = True) -> None:
     rules = (rule for rule in jax.tree.map(_known, module).rules() if advise or not rule.advisory)
-    _apply(rules, f"{type(module).__name__}: ")
+    apply_rules(rules, f"{type(module).__name__}: ")
 
 
-def _apply(rules: Iterator[Rule], context: str) -> None:
+def apply_rules(rules: Iterable[Rule], context: str = "") -> None:
     for rule in rules:
         holds, value = concrete(rule.holds), concrete(rule.value)
         if holds is None or value is None or holds.all():
@@ -128,7 +134,7 @@ def checked_array(name: str, value: Numbers, **bounds: Any) -> Array:
     rules = Bounds(ranks=(array.ndim,), **bounds).rules(name, _known(array))
     if concrete(array) is None:
         return array * jnp.where(next(rules).holds, 1.0, jnp.nan)
-    _apply(rules, "")
+    apply_rules(rules)
     return array
 
 
@@ -153,3 +159,17 @@ def broken_rules(tree: Any) -> Array:
             doubt = Doubt.IMPLAUSIBLE_INPUT if rule.advisory else Doubt.INVALID_INPUT
             flags |= flag(doubt, ~jnp.all(rule.holds))
     return flags
+
+
+def limits_of(tree: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper limits that the rules set on each number in the tree, in order."""
+    tree = jax.tree.map(lambda leaf: np.array(leaf, float), tree)
+    rules = [rule for module in _modules(tree) for rule in module.rules()]
+    ends = []
+    for leaf in jax.tree.leaves(tree):
+        own = [rule for rule in rules if rule.value is leaf]
+        low = max((float(rule.low) for rule in own), default=-math.inf)
+        high = min((float(rule.high) for rule in own), default=math.inf)
+        ends += [(low, high)] * leaf.size
+    low, high = np.transpose(ends)
+    return low, high

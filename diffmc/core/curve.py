@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+import diffmc.core.bootstrap as bootstrap
 from diffmc.core.arrays import matmul
 from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, Checked, Rule, checked_array, number
 from diffmc.core.inputs import Numbers, as_array, as_dates
@@ -37,6 +38,30 @@ class Curve(Checked):
                 f"got shape {self.rates.shape}"
             )
 
+    @staticmethod
+    def from_zero_rates(times: Numbers, rates: Numbers) -> "Curve":
+        """From columns in any order. A rate for today is dropped, since it has no effect."""
+        quotes = bootstrap.Quotes(("times", "rates"), times, rates)
+        quotes.require_decimals("rates")
+        return Curve(quotes.times, quotes.values)
+
+    @staticmethod
+    def from_discounts(times: Numbers, discounts: Numbers) -> "Curve":
+        return Curve(*bootstrap.zero_rates_from_discounts(times, discounts))
+
+    @staticmethod
+    def from_swaps(maturities: Numbers, rates: Numbers, *, period: float = 1.0) -> "Curve":
+        """The one curve on which swaps that start today are at par.
+
+        Their fixed legs pay every ``period`` years, counted back from maturity.
+        """
+        return Curve(*bootstrap.zero_rates_from_swaps(maturities, rates, period, _interpolated))
+
+    def forwards(self, dates: Numbers) -> Array:
+        """The simple rates between neighbouring ``dates``, as ``LiborMarketModel`` takes them."""
+        times = np.asarray(as_dates("dates", dates))
+        return jnp.expm1(jnp.diff(accumulated(self, times))) / np.diff(times)
+
     def discount(self, times: Numbers) -> Array:
         """The discount factors at ``times``."""
         return jnp.exp(-accumulated(self, checked_array("times", times, at_least=0)))
@@ -51,11 +76,16 @@ def accumulated(rate: "Array | Curve", times: Numbers) -> Array:
     times = jnp.asarray(times, dtype=float)
     if not isinstance(rate, Curve):
         return rate * times
-    knots = np.asarray(rate.times)
-    integrals = rate.rates * knots
+    return _interpolated(np.asarray(rate.times), rate.rates, times)
+
+
+def _interpolated(knots: np.ndarray, rates: Array, times: Numbers) -> Array:
+    integrals = rates * knots
     if knots[0] > 0:
         knots, integrals = np.append(0.0, knots), jnp.append(0.0, integrals)
-    return jnp.interp(times, jnp.asarray(knots), integrals, left="extrapolate", right="extrapolate")
+    return jnp.interp(
+        jnp.asarray(times), jnp.asarray(knots), integrals, left="extrapolate", right="extrapolate"
+    )
 
 
 class VolCurve(Checked):

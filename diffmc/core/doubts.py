@@ -28,11 +28,13 @@ class Doubt(enum.IntFlag):
     UNFINISHED = enum.auto()
     MISSED_JUMP = enum.auto()
     MISSED_KINK = enum.auto()
+    FIXED_POLICY = enum.auto()
     ON_A_BOUND = enum.auto()
     UNSTABLE = enum.auto()
     NO_DENSITY = enum.auto()
     BIASED = enum.auto()
     UNCOUPLED = enum.auto()
+    UNSETTLED = enum.auto()
 
 
 EXPLANATIONS = {
@@ -69,6 +71,10 @@ EXPLANATIONS = {
         "the payoff has a raw kink, such as jnp.maximum or abs, and second derivatives miss it; "
         "write it with dm.positive, or use method='likelihood_ratio' or 'bump'"
     ),
+    Doubt.FIXED_POLICY: (
+        "second derivatives miss how a Bermudan's exercise moves; for gamma in the spot use "
+        "method='bump' or 'likelihood_ratio', and otherwise take differences of greeks"
+    ),
     Doubt.ON_A_BOUND: (
         "a parameter is on a bound, such as a correlation of ±1 or v0 = 0, where the derivative in "
         "it is wrong; move it slightly inside, or use method='bump'"
@@ -84,6 +90,10 @@ EXPLANATIONS = {
     ),
     Doubt.BIASED: (
         "the finest level allowed leaves a time-step bias above what tol permits; raise max_level"
+    ),
+    Doubt.UNSETTLED: (
+        "the calibration did not converge or left numbers unidentified, so how it would move with "
+        "the quotes is unsure"
     ),
     Doubt.UNCOUPLED: (
         "the levels fail the telescoping check: a level's coarse paths do not have the mean of the "

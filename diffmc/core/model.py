@@ -32,7 +32,8 @@ class Simulation(NamedTuple):
         state: The numbers that a path carries from step to step, which guides the chunk size.
         on_a_bound: True where a path is not differentiable in some parameter at its value.
         unstable: True where pathwise derivatives are heavy-tailed.
-        rough: True where the scheme jumps as the parameters change, so that a bump must be wide.
+        rough: True where second derivatives among the model's ``rough_fields`` are.
+        wide_bumps: True where a path jumps as the parameters change.
         density: Whether the steps have one, if the model heeds ``derivatives="score"``.
         aged: Whether the model heeds ``Stepping.ageing`` in all that depends on time.
         commutative: False where a scheme lacks Lévy areas that it would need for strong order 1.
@@ -48,6 +49,7 @@ class Simulation(NamedTuple):
     on_a_bound: ArrayLike = False
     unstable: ArrayLike = False
     rough: ArrayLike = False
+    wide_bumps: ArrayLike = False
     density: ArrayLike = False
     aged: bool = False
     commutative: bool = True
@@ -62,7 +64,6 @@ class Model(Checked):
     # Those whose normals are Brownian increments, best first, for `mlmc`. By default, all.
     coupled_schemes: ClassVar[tuple[str, ...] | None] = None
     martingale_schemes: ClassVar[tuple[str, ...]] = ()
-    # The fields among which second derivatives are heavy-tailed when a simulation is `rough`.
     rough_fields: ClassVar[tuple[str, ...]] = ()
 
     @property

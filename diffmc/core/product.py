@@ -4,12 +4,14 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from diffmc.core.checked import Checked
 from diffmc.core.model import Model
+from diffmc.core.observables import Spot
 
 
 class Schedule(NamedTuple):
@@ -44,6 +46,27 @@ class Product(Checked):
     def surrogate(self) -> "Product":
         """A continuous product that pays in much the same places, to fit a sampler to."""
         return self
+
+
+class Exercisable(Product):
+    """A product that ``Bermudan`` can exercise early. By default it is an option on the spots."""
+
+    expiry: eqx.AbstractVar[float]
+
+    def exercise_dates(self, dates: tuple[float, ...]) -> tuple[float, ...]:
+        """All the dates, given those that the user has listed."""
+        if dates[-1] > self.expiry + 1e-6:
+            raise ValueError(f"dates must end by the expiry, {self.expiry:g}; got {dates[-1]:g}")
+        return dates if dates[-1] > self.expiry - 1e-6 else (*dates, self.expiry)
+
+    def on_exercise(self, model: Model, dates: np.ndarray) -> tuple[Any, Any]:
+        """On those dates, the observables for ``cashflows``, and any more for the state."""
+        self.schedule(model)  # for its checks
+        return Spot(dates), None
+
+    @abc.abstractmethod
+    def state(self, observed: Any, besides: Any) -> Float[Array, " state"]:
+        """What the choice on one date depends on, with what matters most first."""
 
 
 def schedule_field() -> Any:

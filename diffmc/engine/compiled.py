@@ -33,6 +33,12 @@ def _canonical(leaf: Any) -> Any:
     return array if array.dtype == np.uint32 else array.astype(dtype, copy=False)
 
 
+def constant(tree: Any) -> Any:
+    """The tree, held fixed under differentiation."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return jax.lax.stop_gradient(tree) if traced else tree
+
+
 def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
     """``jit`` for ``fn(*pytrees, **static)``. Leaves are floats, or the words of a key."""
 

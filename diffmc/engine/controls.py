@@ -23,7 +23,6 @@ from diffmc.core.inputs import as_date, check_rank, check_type
 from diffmc.core.model import Model
 from diffmc.core.observables import Spot
 from diffmc.core.product import Product, Schedule, schedule_field
-from diffmc.core.stepping import Stepping
 from diffmc.engine.integrand import Discounted, Function
 from diffmc.engine.kernel import AS_WRITTEN, Estimator, Integrand, Kernel
 from diffmc.products.asian import Asian
@@ -181,7 +180,7 @@ class Twin(AbstractControl):
         if twin is contract.model:
             return Term(value, product)
 
-        kernel = Discounted(twin, product, Stepping("exact"))._kernel(estimator)
+        kernel = Discounted.given(twin, product, None, None)._kernel(estimator)
         times, own = np.append(0.0, space.times), kernel.space
         ends = TimeGrid(times).index(own.times)
         for date in own.times[abs(times[ends] - own.times) > 1e-9]:

@@ -81,6 +81,7 @@ def simulation_kernel(simulation: Simulation, model: Model, stepping: Stepping) 
         risk_flags=flag(Doubt.ON_A_BOUND, simulation.on_a_bound)
         | flag(Doubt.UNSTABLE, simulation.unstable),
         rough=jnp.asarray(simulation.rough),
+        wide_bumps=jnp.asarray(simulation.wide_bumps),
         commutative=simulation.commutative,
         elapsed=simulation.grid.elapsed,
     )

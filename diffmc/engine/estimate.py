@@ -18,6 +18,7 @@ from diffmc.engine.fit import check_sampler, fitted, with_coefficients
 from diffmc.engine.grow import TRACED, Goal, grow
 from diffmc.engine.jobs import Job
 from diffmc.engine.kernel import Integrand
+from diffmc.engine.policies import with_policies
 from diffmc.engine.run import Run, as_chunk_size, as_paths, parallel
 from diffmc.engine.smoothness import unseen_breaks, watched
 from diffmc.engine.tally import Reading, as_estimates, judge_all
@@ -71,6 +72,8 @@ def with_breaks(
     if not job.traced:
         return found
     flags = jnp.asarray(risk_flags if breaks is None else risk_flags | breaks)
+    if getattr(getattr(integrand, "base", integrand), "policies", ()):
+        flags, breaks = flags | Doubt.FIXED_POLICY.value, flags
     taken = {"value": 0, "risk": job.taken}
     return {name: watched(e, taken[name], flags, breaks is not None) for name, e in found.items()}
 
@@ -86,6 +89,7 @@ def estimates(
     if goal and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((integrand, key))):
         raise TypeError(TRACED)
 
+    integrand = with_policies(integrand, key)
     if controls:
         integrand = Controlled(integrand, controls)
     sampler = fitted(recipe, integrand, key)

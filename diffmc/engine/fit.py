@@ -13,12 +13,13 @@ from diffmc.core.functions import UserFunction
 from diffmc.core.inputs import check_type, concrete
 from diffmc.core.model import Model
 from diffmc.core.product import Product
-from diffmc.engine.compiled import compiled
+from diffmc.engine.compiled import compiled, constant
 from diffmc.engine.controls import Controlled, regression
 from diffmc.engine.integrand import Discounted, Function, as_integrand
 from diffmc.engine.jobs import value_sample
 from diffmc.engine.kernel import Estimator, Integrand
 from diffmc.engine.pathwise import Linearised, adjoint
+from diffmc.engine.policies import with_policies
 from diffmc.engine.run import Run, parallel
 from diffmc.sampling.composed import Fitted
 from diffmc.sampling.plain import Plain
@@ -91,15 +92,10 @@ def _fit(integrand: Integrand, recipe: Recipe, key: Key) -> Sampler:
     return lax.stop_gradient(recipe.fit(problem, stream_key(key, Stream.FIT.value)))
 
 
-def _constant(tree: Any) -> Any:
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-    return lax.stop_gradient(tree) if traced else tree
-
-
 def fitted(sampler: Sampler | Recipe, integrand: Integrand, key: Key) -> Sampler:
     if isinstance(sampler, Sampler):
         return sampler
-    return _fit(_constant(integrand), _constant(sampler), key)
+    return _fit(constant(with_policies(integrand, key)), constant(sampler), key)
 
 
 @parallel
@@ -111,9 +107,9 @@ def _coefficients(integrand: Controlled, run: Run) -> Array:
 
 def with_coefficients(integrand: Controlled, sampler: Sampler, key: Key) -> Controlled:
     """The regression is on replicates' means, because those are what the error comes from."""
-    constant = _constant(integrand)
-    run = Run(constant, stream_key(key, Stream.CONTROLS.value), _CONTROL_PILOT, _constant(sampler))
-    return Controlled(integrand.base, integrand.controls, _coefficients(constant, run))
+    fixed = constant(integrand)
+    run = Run(fixed, stream_key(key, Stream.CONTROLS.value), _CONTROL_PILOT, constant(sampler))
+    return Controlled(integrand.base, integrand.controls, _coefficients(fixed, run))
 
 
 def problem_of(model: Any, product: Any, max_step: float | None, scheme: str | None) -> Integrand:

@@ -1,5 +1,6 @@
 """``G``: the discounted payoff as a function of the normals."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -22,15 +23,37 @@ from diffmc.engine.book import Book, Priceable
 from diffmc.engine.discrete import as_stepping, discretise, simulation_kernel
 from diffmc.engine.kernel import AS_WRITTEN, Estimator, Integrand, Kernel, fixed_pilot
 from diffmc.engine.sites import widths_from, with_sites
+from diffmc.products.bermudan import Bermudan, Policy
 from diffmc.products.portfolio import Portfolio, as_products, holdings
 from diffmc.sampling.sampler import Space
 
 
+def _is_product(node: Any) -> bool:
+    return isinstance(node, Product)
+
+
+def _bermudans(product: Priceable) -> list[Bermudan]:
+    return [x for x in jax.tree.leaves(product, is_leaf=_is_product) if isinstance(x, Bermudan)]
+
+
+def _with_policies(product: Priceable, policies: Sequence[Policy | None]) -> Priceable:
+    remaining = iter(policies)
+
+    def given(node: Any) -> Any:
+        return node.with_policy(next(remaining)) if isinstance(node, Bermudan) else node
+
+    return jax.tree.map(given, product, is_leaf=_is_product) if policies else product
+
+
 class Discounted(Integrand):
-    """A product's cash flows under a model, in today's money."""
+    """A product's cash flows under a model, in today's money.
+
+    Exercise policies are kept apart from the product, since they are not among its terms.
+    """
 
     model: Model
     product: Priceable
+    policies: tuple[Policy | None, ...]
     stepping: Stepping = eqx.field(static=True)
 
     @staticmethod
@@ -40,13 +63,14 @@ class Discounted(Integrand):
         """From a user's arguments."""
         stepping = as_stepping(model, max_step, scheme)
         if isinstance(product, Iterable) and not isinstance(product, str | dict):
-            return Discounted(model, as_products("product", product), stepping)
-        check_type("product", product, (Product, Portfolio), "a product or a list of products")
-        return Discounted(model, product, stepping)
+            product = as_products("product", product)
+        else:
+            check_type("product", product, (Product, Portfolio), "a product or a list of products")
+        return Discounted(model, (), (), stepping).of(product)
 
     def _kernel(self, estimator: Estimator = AS_WRITTEN) -> Kernel:
         broken_rules(self.model)  # an edit may have left a shape that nothing below could use
-        book = Book(self.model, self.product, estimator)
+        book = Book(self.model, _with_policies(self.product, self.policies), estimator)
         stepping = self.stepping._replace(
             ageing=estimator.ageing,
             derivatives="score" if estimator.scores else "mean" if estimator.order else "path",
@@ -69,11 +93,21 @@ class Discounted(Integrand):
 
     @property
     def items(self) -> Sequence[Product | Portfolio]:
-        return self.product if isinstance(self.product, Sequence) else [self.product]
+        whole = _with_policies(self.product, self.policies)
+        return whole if isinstance(whole, Sequence) else [whole]
+
+    @property
+    def bermudans(self) -> list[Bermudan]:
+        return _bermudans(self.product)
 
     def of(self, product: Priceable) -> "Discounted":
         """Another product, under the same model and time steps."""
-        return Discounted(self.model, product, self.stepping)
+        policies = tuple(option.policy for option in _bermudans(product))
+        bare = _with_policies(product, [None] * len(policies))
+        return Discounted(self.model, bare, policies, self.stepping)
+
+    def stepped(self, **changes: Any) -> "Discounted":
+        return dataclasses.replace(self, stepping=self.stepping._replace(**changes))
 
     def _holdings(self) -> list[Product]:
         return [one for item in self.items for one in holdings(item)]
@@ -130,8 +164,8 @@ def integrand(
 
     ``G(z)`` is one path's discounted payoff, and is differentiable in ``z`` and in the numbers of
     the model and the product. Those are the path's own derivatives, which leave out any jump or
-    kink. The keywords are those of ``price``.
+    kink. A ``Bermudan`` must come from ``fit_exercise``. The keywords are those of ``price``.
     """
     result = Discounted.given(model, product, max_step, scheme)
-    result._space()  # refuse a mismatch now, not at the first call
+    jax.eval_shape(result, jnp.zeros(result.dim))  # refuse a mismatch now, not at the first call
     return result

@@ -58,8 +58,7 @@ class Kernel(NamedTuple):
         flags: The doubts about the inputs.
         risk_flags: Further doubts about pathwise derivatives.
         known: A part of each value that needs no sampling.
-        rough: Whether the scheme jumps as the parameters change.
-        commutative: As for a ``Simulation``.
+        rough, wide_bumps, commutative: As for a ``Simulation``.
         elapsed: The time that ageing has taken off.
         extras: From the terms, the observations and the values to more quantities to tally.
     """
@@ -75,6 +74,7 @@ class Kernel(NamedTuple):
     risk_flags: Array | int = 0
     known: ArrayLike = 0.0
     rough: ArrayLike = False
+    wide_bumps: ArrayLike = False
     commutative: bool = True
     elapsed: float = 0.0
     extras: Callable[[Any, Any, Array], dict[str, Array]] | None = None

@@ -20,8 +20,9 @@ from diffmc.engine.chunks import Sample
 from diffmc.engine.kernel import Estimator, Integrand, Kernel
 from diffmc.engine.rounding import priced
 
-_ARRAYS = ("inputs", "certain", "flags", "risk_flags", "known", "rough")
+_ARRAYS = ("inputs", "certain", "flags", "risk_flags", "known", "rough", "wide_bumps")
 _FEW_PARAMETERS = 64
+_LARGEST_JACOBIAN = 2**25
 _AT_ONCE = 8  # tangents or cotangents that share a pass
 
 
@@ -105,7 +106,9 @@ def contracted(jacobians: Any, gradient: Any) -> Float[Array, "directions paths"
 def _pullback(problem: Linearised) -> Callable[[Any], Array]:
     """From each path's gradient in the inputs to its gradient in the parameters."""
     count = len(problem.parameters)
-    if count > _FEW_PARAMETERS:
+    size = sum(jnp.size(x) for x in jax.tree.leaves(problem.kernel.inputs[: problem.moving]))
+    # Inputs far larger than the parameters, such as a table, are too costly to transpose by path.
+    if count > _FEW_PARAMETERS and (size < 4 * count or size * count > _LARGEST_JACOBIAN):
         transposed = jax.vmap(jax.linear_transpose(problem.push, problem.parameters), -1, -1)
         return lambda gradient: transposed(gradient)[0]
     return functools.partial(contracted, jax.vmap(problem.push)(jnp.eye(count)))

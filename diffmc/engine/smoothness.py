@@ -32,6 +32,7 @@ _MAY_JUMP = {
 _MAY_KINK = {"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sqrt"}
 _SPREADS = (1.0, 2.0, 3.0, 4.0)  # of the pilot's normals, so that it reaches far-off strikes
 _PARTNERS = (1, 2, 3, 4)
+_SECOND_ORDER = (Doubt.MISSED_KINK | Doubt.FIXED_POLICY).value
 
 Along = Callable[[Array], Array]
 
@@ -131,7 +132,7 @@ def _watch(taken: int, at_run_time: bool, value: Array, flags: Array) -> Array:
 @_watch.defjvp
 def _watch_jvp(taken: int, at_run_time: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, flags = primals
-    mask, known = Doubt.MISSED_KINK.value if taken else ~Doubt.MISSED_KINK.value, concrete(flags)
+    mask, known = _SECOND_ORDER if taken else ~_SECOND_ORDER, concrete(flags)
     if known is not None:
         _warn_of(known.astype(int) & mask)
     elif at_run_time:

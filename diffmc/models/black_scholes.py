@@ -113,7 +113,7 @@ class BlackScholes(equity.AssetModel):
             equation = self._equation(grid, vols, mixing)
             return diffusions.simulation(equation, requests, stepping, grid, **facts)
         if self.assets is None and not isinstance(self.vol, VolCurve):
-            own, move = self.vol, _constant_vol(grid)
+            own, move = self.vol, constant_vol(grid)
         else:
             root_dt = np.sqrt(grid.dt).reshape(-1, *[1] * (vols.ndim - 1))
             own, move = (vols * jnp.asarray(root_dt), mixing), _general_moves
@@ -141,7 +141,7 @@ class BlackScholes(equity.AssetModel):
         )
 
 
-def _constant_vol(grid: TimeGrid) -> Any:
+def constant_vol(grid: TimeGrid) -> Any:
     def move(vol: Array, z: Normals) -> equity.Moves:
         root_dt = jnp.asarray(np.sqrt(grid.dt))[:, None]
         # W holds no parameter, so the adjoint never has to run back through the loop.

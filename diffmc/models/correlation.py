@@ -44,7 +44,14 @@ def correlation_rules(correlation: Any, size: int) -> Iterator[Rule]:
             f"got shape {correlation.shape}"
         )
     slack = max(_slack(correlation, size), 1e-9)
-    yield Rule("correlation", correlation, abs(correlation) <= 1 + slack, "between −1 and 1")
+    yield Rule(
+        "correlation",
+        correlation,
+        abs(correlation) <= 1 + slack,
+        "between −1 and 1",
+        low=-1,
+        high=1,
+    )
     if correlation.ndim:
         unit = (abs(correlation - 1) <= slack) | (np.eye(size) == 0)
         yield Rule("correlation", correlation, unit, "1 on the diagonal")

@@ -41,7 +41,7 @@ class Dividends(Checked):
                     f"{name} must be one number or have a row for each of the {len(self.times)} "
                     f"times; got shape {shape}"
                 )
-        yield Rule("proportional", self.proportional, self.proportional < 1, "< 1")
+        yield Rule("proportional", self.proportional, self.proportional < 1, "< 1", high=1)
 
     def on(self, grid: TimeGrid, assets: tuple[int, ...]) -> "Payouts | None":
         """Those that fall within the grid, which must hold their dates."""

@@ -56,6 +56,21 @@ class AssetModel(Model):
             return super().underlying_value(date, scheme)
         return (self.spot * jnp.exp(-accumulated(self.dividend, date))).sum()
 
+    def forward_prices(self, dates: np.ndarray) -> Array:
+        """For one asset. They ignore the chance that it cannot pay a cash dividend."""
+
+        def growth(times: Any) -> Array:
+            return jnp.exp(accumulated(self.rate, times) - accumulated(self.dividend, times))
+
+        paid = self.discrete_dividends
+        if paid is None:
+            return self.spot * growth(dates)
+        kept = jnp.cumprod(jnp.broadcast_to(1 - paid.proportional, (len(paid.times),)))
+        left = kept * (self.spot - jnp.cumsum(paid.cash / (kept * growth(paid.times))))
+        return jnp.append(self.spot, left)[np.searchsorted(paid.times, dates + 1e-9)] * growth(
+            dates
+        )
+
     def step_dates(self, needs: Needs, knots: Sequence[float] = ()) -> np.ndarray:
         """The requests' dates and the ex-dividend dates.
 
@@ -86,10 +101,11 @@ def on_the_clock(rate: Array | Curve, grid: TimeGrid, assets: int | None = None)
     return total - total[0]
 
 
-def observed_steps(needs: Needs, grid: TimeGrid) -> np.ndarray:
+def observed_steps(model: AssetModel, needs: Needs, grid: TimeGrid) -> np.ndarray:
     """The positions in the grid, after today, on which the spot matters."""
-    seen = np.arange(grid.steps + 1) if needs.between else np.unique(grid.index(needs.dates))
-    return seen[1:]
+    if needs.between:
+        return np.arange(1, grid.steps + 1)
+    return np.unique(grid.index(model.step_dates(needs)))[1:]
 
 
 def simulation(
@@ -106,9 +122,7 @@ def simulation(
     needs, scored, dividends = Needs.of(requests), stepping.derivatives == "score", None
     if model.discrete_dividends is not None:
         dividends = model.discrete_dividends.on(grid, np.shape(model.spot))
-    seen = observed_steps(needs, grid)
-    if dividends is not None:
-        seen = np.union1d(seen, dividends.steps + 1)
+    seen = observed_steps(model, needs, grid)
 
     def level(request: Observable) -> Array | None:
         """The part of an observation that does not depend on the path."""

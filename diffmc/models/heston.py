@@ -43,12 +43,36 @@ class StochasticVariance(equity.AssetModel):
     rho: Array = number(at_least=-1, at_most=1)
     rate: Array | Curve = number(plausible=PLAUSIBLE_RATE)
     dividend: Array | Curve = number(plausible=PLAUSIBLE_RATE)
+    discrete_dividends: Dividends | None
 
     observables = (*equity.SPOT_OBSERVABLES, Variance)
     schemes = tuple(_SCHEMES)
     coupled_schemes = ("milstein", "euler")
     martingale_schemes = ("qe", "euler")
     rough_fields = ("v0", "kappa", "theta", "vol_of_vol")
+
+    def __init__(
+        self,
+        spot: Numbers,
+        v0: Numbers,
+        kappa: Numbers,
+        theta: Numbers,
+        vol_of_vol: Numbers,
+        rho: Numbers,
+        rate: Numbers | Curve,
+        dividend: Numbers | Curve = 0.0,
+        *,
+        discrete_dividends: Dividends | None = None,
+    ) -> None:
+        self.spot = as_array("spot", spot)
+        self.v0 = as_array("v0", v0)
+        self.kappa = as_array("kappa", kappa)
+        self.theta = as_array("theta", theta)
+        self.vol_of_vol = as_array("vol_of_vol", vol_of_vol)
+        self.rho = as_array("rho", rho)
+        self.rate = as_rate("rate", rate)
+        self.dividend = as_rate("dividend", dividend)
+        self.discrete_dividends = as_dividends(discrete_dividends)
 
     def lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
         reversion = jnp.maximum(self.kappa * horizon, 1e-6)
@@ -90,13 +114,14 @@ class StochasticVariance(equity.AssetModel):
         random = ((self.v0 != 0) | (self.kappa * self.theta != 0)) & (grid.steps > 0)
         edge = (abs(self.rho) == 1) | (self.v0 == 0)
         reaches_zero = self.vol_of_vol**2 > 2 * self.kappa * self.theta
-        one_date = len(equity.observed_steps(needs, grid)) <= 1
+        one_date = len(equity.observed_steps(self, needs, grid)) <= 1
         facts = {
             "random": random,
             "state": 2,
             "on_a_bound": random & edge,
             "unstable": random & reaches_zero & (stepping.scheme != "qe"),
             "rough": reaches_zero,
+            "wide_bumps": reaches_zero,
             "density": ~edge & (~reaches_zero | one_date),
             "commutative": False,
         }
@@ -109,31 +134,6 @@ class Heston(StochasticVariance):
     ``scheme`` is ``"qe"`` (the default), ``"euler"`` or ``"milstein"``. The default step is at most
     1/32 of a year, and at most an eighth of the time from today to the next product date.
     """
-
-    discrete_dividends: Dividends | None
-
-    def __init__(
-        self,
-        spot: Numbers,
-        v0: Numbers,
-        kappa: Numbers,
-        theta: Numbers,
-        vol_of_vol: Numbers,
-        rho: Numbers,
-        rate: Numbers | Curve,
-        dividend: Numbers | Curve = 0.0,
-        *,
-        discrete_dividends: Dividends | None = None,
-    ) -> None:
-        self.spot = as_array("spot", spot)
-        self.v0 = as_array("v0", v0)
-        self.kappa = as_array("kappa", kappa)
-        self.theta = as_array("theta", theta)
-        self.vol_of_vol = as_array("vol_of_vol", vol_of_vol)
-        self.rho = as_array("rho", rho)
-        self.rate = as_rate("rate", rate)
-        self.dividend = as_rate("dividend", dividend)
-        self.discrete_dividends = as_dividends(discrete_dividends)
 
     def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
         grid, coefficients, move, facts = self._diffusion(Needs.of(requests), stepping)

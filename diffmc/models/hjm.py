@@ -97,12 +97,16 @@ class HJM(Model):
     def tenor(self) -> Tenor:
         return Tenor(np.broadcast_to(self.accrual, self.forwards.shape))
 
+    @property
+    def simple_forwards(self) -> Array:
+        return jnp.expm1(self.forwards * self.tenor.accruals) / self.tenor.accruals
+
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         if not isinstance(self.vols, UserFunction):
             yield from rates.vol_rules(self.forwards, self.vols)
             allowed = "≥ 0 with proportional vols (use a volatility function for negative rates)"
-            yield Rule("forwards", self.forwards, self.forwards >= 0, allowed)
+            yield Rule("forwards", self.forwards, self.forwards >= 0, allowed, low=0)
 
     def underlying_value(self, date: float, scheme: str) -> Array:
         periods = int(self.tenor.index(date))

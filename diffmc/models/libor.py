@@ -72,13 +72,19 @@ class LiborMarketModel(Model):
     def tenor(self) -> Tenor:
         return Tenor(np.broadcast_to(self.accrual, self.forwards.shape))
 
+    @property
+    def simple_forwards(self) -> Array:
+        return self.forwards
+
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield from rates.vol_rules(self.forwards, self.vols)
+        allowed = "> −shift (use a shift for negative rates)"
         positive = self.forwards + self.shift > 0
-        yield Rule("forwards", self.forwards, positive, "> −shift (use a shift for negative rates)")
+        yield Rule("forwards", self.forwards, positive, allowed, low=-self.shift)
         largest = 1 / float(np.max(self.accrual))
-        yield Rule("shift", self.shift, self.shift < largest, f"< 1 / accrual = {largest:g}")
+        allowed, least = f"< 1 / accrual = {largest:g}", -self.forwards.min()
+        yield Rule("shift", self.shift, self.shift < largest, allowed, low=least, high=largest)
 
     def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
         tenor = self.tenor

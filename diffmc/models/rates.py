@@ -49,7 +49,7 @@ def check_curve_shapes(forwards: tuple[int, ...], vols: tuple[int, ...] | None) 
 def vol_rules(forwards: Array, vols: Array) -> Iterator[Rule]:
     check_curve_shapes(forwards.shape, vols.shape)
     if vols.ndim == 1:
-        yield Rule("vols", vols, vols >= 0, "≥ 0")
+        yield Rule("vols", vols, vols >= 0, "≥ 0", low=0)
 
 
 def vol_table(vols: Array, rates: int) -> Array:

@@ -195,7 +195,7 @@ def mlmc(
             you interrupt, the estimate so far comes back with a warning.
     """
     ladder, tol = (
-        Ladder.of(model, product, scheme, refinement, max_step, antithetic),
+        Ladder.of(model, product, scheme, refinement, max_step, antithetic, as_key(key)),
         as_positive("tol", tol),
     )
     check_untraced("mlmc")

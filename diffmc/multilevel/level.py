@@ -4,6 +4,7 @@ The antithetic coupling (Giles and Szpruch, 2014) averages the fine path with it
 the increments within each coarse step in reverse. Their missing Lévy areas cancel.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,8 @@ from diffmc.core.model import Model
 from diffmc.engine.book import Priceable
 from diffmc.engine.integrand import Discounted
 from diffmc.engine.kernel import AS_WRITTEN, Estimator, Integrand, Kernel
+from diffmc.engine.policies import with_policies
+from diffmc.sampling.random import Key
 
 _COARSEST_STEP = 1.0
 
@@ -34,9 +37,8 @@ class Level(Integrand):
         fine = self.base._kernel(estimator)
         if stride == 1:
             return fine._replace(extras=lambda terms, observed, y: _powers(y, y))
-        stepping = self.base.stepping
-        stepping = stepping._replace(parts=stepping.parts // stride, stride=stride)
-        coarse = Discounted(self.base.model, self.base.product, stepping)._kernel(estimator)
+        parts = self.base.stepping.parts // stride
+        coarse = self.base.stepped(parts=parts, stride=stride)._kernel(estimator)
         if (coarse.space.dim, coarse.space.factors) != (fine.space.dim, fine.space.factors):
             raise TypeError(
                 f"mlmc needs a model that takes its steps from Stepping.grid; "
@@ -91,6 +93,7 @@ class Ladder(NamedTuple):
         refinement: int,
         max_step: float | None,
         antithetic: bool | None,
+        key: Key,
     ) -> "Ladder":
         check_type("model", model, Model, "a model, such as BlackScholes")
         name, coupled = type(model).__name__, model.coupled_schemes or model.schemes
@@ -107,14 +110,17 @@ class Ladder(NamedTuple):
         check_type("antithetic", antithetic, (bool, type(None)), "True, False or None")
         longest = _COARSEST_STEP if max_step is None else max_step
         base = Discounted.given(model, product, longest, scheme or coupled[0])
+        if base.policies:  # one for all levels, fitted on the model's usual steps
+            base = dataclasses.replace(
+                base, policies=with_policies(base.stepped(max_step=max_step), key).policies
+            )
         space, commutative = base._static(lambda kernel: (kernel.space, kernel.commutative))
         if antithetic is None:
             antithetic = base.stepping.scheme == "milstein" and not commutative
         return Ladder(base, int(refinement), antithetic, len(space.times))
 
     def level(self, number: int) -> Level:
-        stepping = self.base.stepping._replace(parts=self.refinement**number)
-        base = Discounted(self.base.model, self.base.product, stepping)
+        base = self.base.stepped(parts=self.refinement**number)
         return Level(base, self.refinement if number else 1, self.antithetic)
 
     def steps_on(self, number: int) -> int:

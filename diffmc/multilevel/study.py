@@ -73,7 +73,7 @@ def mlmc_study(
     The sampler is ``Plain()`` by default. The other arguments are those of ``mlmc``. Print the
     result for its tables, or pass it to ``diffmc.plot.multilevel``.
     """
-    ladder = Ladder.of(model, product, scheme, refinement, max_step, antithetic)
+    ladder = Ladder.of(model, product, scheme, refinement, max_step, antithetic, as_key(key))
     check_untraced("mlmc_study")
     tolerances = np.atleast_1d(as_static("tols", tols, [0, 1]))
     words, paths = as_key(key), as_count("paths", paths, 1, MAX_PATHS // 2)

@@ -8,11 +8,11 @@ from diffmc.core.inputs import Numbers, as_array, as_choice, as_date
 from diffmc.core.jumps import least
 from diffmc.core.model import Model
 from diffmc.core.observables import Spot
-from diffmc.core.product import Product, Schedule, schedule_field
+from diffmc.core.product import Exercisable, Schedule, schedule_field
 from diffmc.products.payouts import CALL_OR_PUT, vanilla
 
 
-class Basket(Product):
+class Basket(Exercisable):
     """An option on ``Σ weights[i] S_i(T)``. Weights of both signs make a spread."""
 
     strike: Array = number()
@@ -38,14 +38,14 @@ class Basket(Product):
             )
         return Schedule(Spot(self.expiry), self.expiry)
 
-    def underlying(self, spots: Array) -> Array:
-        return (self.weights * spots).sum()
-
     def cashflows(self, observed: Array) -> Array:
-        return vanilla(self.kind, self.underlying(observed), self.strike)
+        return vanilla(self.kind, (self.weights * observed).sum(), self.strike)
+
+    def state(self, observed: Array, besides: None) -> Array:
+        return jnp.append((self.weights * observed).sum(), observed)
 
 
-class Rainbow(Product):
+class Rainbow(Exercisable):
     """An option on the ``"max"`` or the ``"min"`` of the spots."""
 
     strike: Array = number()
@@ -64,9 +64,9 @@ class Rainbow(Product):
     def schedule(self, model: Model) -> Schedule:
         return Schedule(Spot(self.expiry), self.expiry)
 
-    def underlying(self, spots: Array) -> Array:
-        sign = 1 if self.on == "min" else -1
-        return sign * least(sign * jnp.ravel(spots))
-
     def cashflows(self, observed: Array) -> Array:
-        return vanilla(self.kind, self.underlying(observed), self.strike)
+        sign = 1 if self.on == "min" else -1
+        return vanilla(self.kind, sign * least(sign * jnp.ravel(observed)), self.strike)
+
+    def state(self, observed: Array, besides: None) -> Array:
+        return jnp.sort(jnp.ravel(observed), descending=self.on == "max")

@@ -3,30 +3,45 @@
 from jax import Array
 
 from diffmc.core.checked import number, static
-from diffmc.core.inputs import Numbers, as_array, as_choice, as_date
+from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, check_type
+from diffmc.core.laws import Law
 from diffmc.core.model import Model
-from diffmc.core.observables import Spot
-from diffmc.core.product import Product, Schedule, schedule_field
-from diffmc.products.payouts import CALL_OR_PUT, vanilla
+from diffmc.core.observables import Conditional, Spot
+from diffmc.core.product import Exercisable, Schedule, schedule_field
+from diffmc.products.payouts import CALL_OR_PUT, mean_payout, vanilla
 
 
-class European(Product):
-    """A call or a put on the spot at ``expiry``."""
+class European(Exercisable):
+    """A call or a put on the spot at ``expiry``.
+
+    With ``smooth`` a path pays its expectation over the last move, which under ``Heston`` is all
+    that the variance does not drive. That reaches far into the wings.
+    """
 
     strike: Array = number()
     expiry: float = schedule_field()
     kind: str = static()
+    smooth: bool = static()
 
     continuous_derivatives = 0
     one_asset = True
 
-    def __init__(self, strike: Numbers, expiry: float, kind: str = "call") -> None:
+    def __init__(
+        self, strike: Numbers, expiry: float, kind: str = "call", *, smooth: bool = False
+    ) -> None:
         self.strike = as_array("strike", strike)
         self.expiry = as_date("expiry", expiry)
         self.kind = as_choice("kind", kind, CALL_OR_PUT)
+        check_type("smooth", smooth, bool, "True or False")
+        self.smooth = smooth
 
     def schedule(self, model: Model) -> Schedule:
-        return Schedule(Spot(self.expiry), self.expiry)
+        return Schedule((Conditional if self.smooth else Spot)(self.expiry), self.expiry)
 
-    def cashflows(self, observed: Array) -> Array:
+    def cashflows(self, observed: Array | Law) -> Array:
+        if isinstance(observed, Law):
+            return mean_payout("vanilla", self.kind, observed, self.strike)
         return vanilla(self.kind, observed, self.strike)
+
+    def state(self, observed: Array, besides: None) -> Array:
+        return observed[None]

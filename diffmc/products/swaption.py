@@ -4,17 +4,21 @@ At expiry a payer is worth ``(1 − B − K A)⁺`` and a receiver ``(K A + B �
 the bond that matures with the swap and ``A`` is the fixed leg's annuity.
 """
 
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from diffmc.core.checked import PLAUSIBLE_RATE, number, static
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_duration
 from diffmc.core.model import Model, tenor_of
-from diffmc.core.observables import Annuity, Bond
-from diffmc.core.product import Product, Schedule, schedule_field
+from diffmc.core.observables import Annuity, Bond, Forward
+from diffmc.core.product import Exercisable, Schedule, schedule_field
 from diffmc.products.payouts import vanilla
 
 
-class Swaption(Product):
+class Swaption(Exercisable):
     """The right at ``expiry`` to enter a swap of ``tenor`` years at the fixed rate ``strike``.
 
     ``kind`` is ``"payer"`` or ``"receiver"``. The fixed leg pays every ``period`` years; by
@@ -43,12 +47,29 @@ class Swaption(Product):
         self.kind = as_choice("kind", kind, ("payer", "receiver"))
         self.period = None if period is None else as_duration("period", period)
 
-    def schedule(self, model: Model) -> Schedule:
+    def _legs(self, model: Model, dates: Any, name: str) -> tuple[Bond, Annuity]:
         grid = tenor_of(model, "Swaption")
-        start = grid.dates[grid.index(self.expiry, "expiry", fixing=True)]
+        start = grid.dates[grid.index(dates, name, fixing=True)]
         end = grid.dates[grid.index(self.expiry + self.tenor, "expiry + tenor")]
-        return Schedule((Bond(start, end), Annuity(start, end, self.period or 0.0)), start)
+        return Bond(start, end), Annuity(start, end, self.period or 0.0)
+
+    def schedule(self, model: Model) -> Schedule:
+        legs = self._legs(model, self.expiry, "expiry")
+        return Schedule(legs, legs[0].date)
 
     def cashflows(self, observed: tuple[Array, Array]) -> Array:
         bond, annuity = observed
         return vanilla("call" if self.kind == "payer" else "put", 1 - bond, self.strike * annuity)
+
+    def exercise_dates(self, dates: tuple[float, ...]) -> tuple[float, ...]:
+        if dates[-1] > (end := self.expiry + self.tenor) - 1e-6:
+            raise ValueError(f"dates must be before the swap's end, {end:g}; got {dates[-1]:g}")
+        return dates
+
+    def on_exercise(self, model: Model, dates: np.ndarray) -> tuple[Any, Any]:
+        legs = self._legs(model, dates, "an exercise date")
+        return legs, Forward(legs[0].date)
+
+    def state(self, observed: tuple[Array, Array], besides: Array) -> Array:
+        bond, annuity = observed
+        return jnp.stack([(1 - bond) / annuity, besides])

@@ -54,7 +54,7 @@ class Bumped:
         self._inputs = inputs = Parametrised(integrand, terms, estimator)
         self.kernel = inputs.kernel(inputs(inputs.parameters)[1])
         self.places = np.arange(len(inputs.parameters)) if places is None else places
-        self.jumps = payoff_jumps(integrand)
+        self.jumps = payoff_jumps(integrand) | bool(getattr(integrand, "base", integrand).policies)  # type: ignore[union-attr]
         self.sizes = jnp.maximum(abs(lax.stop_gradient(inputs.parameters)), _SMALLEST_SCALE)[
             self.places
         ]
@@ -139,7 +139,9 @@ class Differences(Job):
         estimator = self.estimator(run)
         bumped = Bumped(integrand, self.terms, estimator, None)
         powers = (1 / 5, 1 / 3) if self.central else (1 / 3, 0.4)
-        h = _steps(self.steps, bumped, bumped.jumps | bumped.kernel.rough, powers, estimator.paths)
+        h = _steps(
+            self.steps, bumped, bumped.jumps | bumped.kernel.wide_bumps, powers, estimator.paths
+        )
         inward = bumped.inward(h)
         p = h * jnp.where(inward == 0, 1, inward)
         if not self.central:
@@ -162,7 +164,7 @@ class SecondDifferences(Job):
     def measurement(self, integrand: Integrand, run: Run) -> Measurement:
         estimator, places = self.estimator(run), np.array(self.places)
         bumped = Bumped(integrand, self.terms, estimator, places)
-        powers = jnp.where(bumped.jumps | bumped.kernel.rough, 1 / 7, 1 / 5), 1 / 4
+        powers = jnp.where(bumped.jumps | bumped.kernel.wide_bumps, 1 / 7, 1 / 5), 1 / 4
         h = _steps(self.steps[places], bumped, True, powers, estimator.paths)
         rows, centre = jnp.diag(h), 2 * h * bumped.inward(2 * h)
         columns, lengths = rows, h

@@ -146,6 +146,10 @@ def hessian(
     settings = Settings(key, paths, sampler, controls, chunk_size, goal)
     flat = estimates(job, integrand, settings, np.zeros(len(labels) ** len(axes), int))["risk"]
     shaped = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *map(len, axes)), flat)
-    result = dataclasses.replace(shaped, labels=axes)
+    # A policy is a rule on the state, so it stays the best one only when today's state moves.
+    state = all(label.partition("[")[0] in ("spot", "x0") for label in labels)
+    doubtful = bool(integrand.policies) and not (state and method in ("bump", "likelihood_ratio"))
+    flags = shaped.flags | flag(Doubt.FIXED_POLICY, doubtful)
+    result = dataclasses.replace(shaped, labels=axes, flags=flags)
     announce(integrand, result)
     return result

@@ -1,0 +1,163 @@
+"""Bachelier's formula, and the vols that Black's and Bachelier's imply.
+
+The option that is out of the money is inverted through the logarithm of its price, which keeps its
+digits however far out it is. Bisection finds the root, and two Newton steps from there polish it
+and carry its derivatives.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import log_ndtr, ndtr
+
+from diffmc.analytic.lognormal import check_broadcast
+from diffmc.core.checked import Rule, apply_rules, checked_array
+from diffmc.core.inputs import Numbers, as_choice
+from diffmc.core.jumps import normal_density
+from diffmc.core.special import safe_sqrt
+
+CONVENTIONS = ("black", "normal")
+
+_HALVINGS = 26
+
+
+def normal_option(gain: Array, deviation: Array) -> Array:
+    """``E[(gain + deviation Z)⁺]``."""
+    d = gain / jnp.where(deviation > 0, deviation, 1)
+    return jnp.where(
+        deviation > 0, gain * ndtr(d) + deviation * normal_density(d), jnp.maximum(gain, 0)
+    )
+
+
+def _sign(kind: str) -> int:
+    return 1 if as_choice("kind", kind, ("call", "put")) == "call" else -1
+
+
+def bachelier(
+    *,
+    forward: Numbers,
+    strike: Numbers,
+    expiry: Numbers,
+    vol: Numbers,
+    discount: Numbers = 1.0,
+    kind: str = "call",
+) -> Array:
+    """The price of an option on a normal forward. The arguments are those of ``black``."""
+    check_broadcast(forward=forward, strike=strike, expiry=expiry, vol=vol, discount=discount)
+    gain = _sign(kind) * (checked_array("forward", forward) - checked_array("strike", strike))
+    time = checked_array("expiry", expiry, at_least=0)
+    deviation = checked_array("vol", vol, at_least=0) * safe_sqrt(time)
+    return checked_array("discount", discount, at_least=0) * normal_option(gain, deviation)
+
+
+def _log_tail(x: Array) -> Array:
+    return log_ndtr(x, series_order=8)
+
+
+def _log_black(distance: Array, deviation: Array) -> Array:
+    """Of the price over the lesser of forward and strike, whose logs are ``distance`` apart."""
+    d = deviation / 2 - distance / deviation
+    first = _log_tail(d)
+    return first + jnp.log(-jnp.expm1(distance + _log_tail(d - deviation) - first))
+
+
+def _log_bachelier(distance: Array, deviation: Array) -> Array:
+    d = distance / deviation
+    log_density = -d * d / 2 - math.log(2 * math.pi) / 2
+    return jnp.log(deviation) + log_density + jnp.log1p(-d * jnp.exp(_log_tail(-d) - log_density))
+
+
+def _root(
+    log_price: Callable[[Array, Array], Array], distance: Array, target: Array, most: Array
+) -> Array:
+    """The deviation, up to ``most``, at which the log price is ``target``."""
+    fixed_distance, fixed_target, most = lax.stop_gradient((distance, target, most))
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        too_high = log_price(fixed_distance, jnp.exp(middle)) > fixed_target
+        return jnp.where(too_high, ends[0], middle), jnp.where(too_high, middle, ends[1])
+
+    # No price that a float can hold is more than 40 deviations out.
+    ends = jnp.log(jnp.maximum(fixed_distance / 40, 1e-14 * most)), jnp.log(most)
+    x = lax.fori_loop(0, _HALVINGS, halve, ends)[1]
+    for _ in range(2):
+        value, slope = jax.jvp(lambda x: log_price(distance, jnp.exp(x)), (x,), (jnp.ones_like(x),))
+        x -= (value - target) / slope
+    return jnp.exp(x)
+
+
+def implied_deviation(time_value: Array, forward: Array, strike: Array, convention: str) -> Array:
+    """Vol × √expiry, from the undiscounted value beyond the intrinsic. It is 0 where that is ≤ 0."""
+    time_value, forward, strike = jnp.broadcast_arrays(time_value, forward, strike)
+    worthless = time_value < jnp.finfo(time_value.dtype).tiny
+    # Written with `where`, since the derivative of `abs` is zero at the money.
+    above = forward >= strike
+    if convention == "normal":
+        distance, value = (
+            jnp.where(above, forward - strike, strike - forward),
+            jnp.where(worthless, 1, time_value),
+        )
+        found = _root(_log_bachelier, distance, jnp.log(value), 3 * (value + distance))
+    else:
+        low, ratio = jnp.where(above, strike, forward), jnp.log(forward / strike)
+        share = jnp.where(worthless, 0.1, time_value / low)
+        found = _root(
+            _log_black, jnp.where(above, ratio, -ratio), jnp.log(share), jnp.full_like(low, 40)
+        )
+        found *= jnp.where(share < 1, 1, jnp.nan)
+    return jnp.where(worthless, 0, found)
+
+
+def intrinsic_value(forward: Array, strike: Array, sign: Numbers) -> Array:
+    """Its kink is on the same side as that of ``implied_deviation``, so that the two cancel."""
+    return jnp.where((forward >= strike) == (sign > 0), sign * (forward - strike), 0)
+
+
+def implied_vol(
+    *,
+    price: Numbers,
+    forward: Numbers,
+    strike: Numbers,
+    expiry: Numbers,
+    discount: Numbers = 1.0,
+    kind: str = "call",
+    convention: str = "black",
+) -> Array:
+    """The vol at which ``black``, or for ``convention="normal"`` ``bachelier``, gives ``price``.
+
+    The numbers broadcast. A price outside the bounds that rule out arbitrage is refused, or inside
+    ``jit`` gives NaN. For a shifted Black vol, add the shift to the forward and the strike.
+    """
+    check_broadcast(price=price, forward=forward, strike=strike, expiry=expiry, discount=discount)
+    black, sign = as_choice("convention", convention, CONVENTIONS) == "black", _sign(kind)
+    least = 0 if black else -math.inf
+    forward, strike = (
+        checked_array("forward", forward, above=least),
+        checked_array("strike", strike, above=least),
+    )
+    time, discount = (
+        checked_array("expiry", expiry, above=0),
+        checked_array("discount", discount, above=0),
+    )
+    price, intrinsic = jnp.broadcast_arrays(
+        checked_array("price", price), intrinsic_value(forward, strike, sign)
+    )
+    time_value = price / discount - intrinsic
+    enough = time_value >= -8 * jnp.finfo(price.dtype).eps * jnp.where(
+        intrinsic > 0, abs(forward) + abs(strike), 0
+    )
+    within = time_value < (jnp.minimum(forward, strike) if black else jnp.inf)
+    shown = jnp.broadcast_to(price, time_value.shape)
+    cap = "forward" if sign > 0 else "strike"
+    apply_rules(
+        [
+            Rule("price", shown, enough, "at least the discounted intrinsic value"),
+            Rule("price", shown, within, f"below the discounted {cap}"),
+        ]
+    )
+    vol = implied_deviation(time_value, forward, strike, convention) / jnp.sqrt(time)
+    return vol * jnp.where(enough & within, 1, jnp.nan)

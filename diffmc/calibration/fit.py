@@ -1,0 +1,230 @@
+"""Fitting a model to quotes by least squares, on common random numbers."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from diffmc.analytic.implied import CONVENTIONS
+from diffmc.calibration.formulae import check_formula
+from diffmc.calibration.objective import Evaluation, Objective, easier_to_simulate
+from diffmc.calibration.quotes import check_quotes, terms_on_host
+from diffmc.calibration.result import Calibration, Local
+from diffmc.calibration.solvers import Bounds, Progress, by_optax, levenberg_marquardt, sizes
+from diffmc.calibration.unknowns import Unknowns
+from diffmc.core.checked import checked_array, enforce_rules
+from diffmc.core.doubts import warn
+from diffmc.core.functions import UserFunction
+from diffmc.core.inputs import Numbers, as_choice, as_count, check_rank, is_transformed
+from diffmc.core.model import Model
+from diffmc.core.product import Product
+from diffmc.core.rows import Rows
+from diffmc.engine.fit import check_sampler, fitted
+from diffmc.engine.grow import progress_bar
+from diffmc.engine.integrand import Discounted
+from diffmc.engine.run import Run, as_paths
+from diffmc.products.portfolio import Portfolio, as_products
+from diffmc.sampling.problem import Recipe
+from diffmc.sampling.random import Stream, as_key, stream_key
+from diffmc.sampling.sampler import Sampler
+from diffmc.sampling.sobol import Sobol
+
+_DEFAULT_PATHS = 2**15
+_CURVE_FIELDS = ("spot", "rate", "dividend", "discrete_dividends", "forwards")
+
+
+def _penalty(regularise: Any, start: np.ndarray) -> Any:
+    if regularise is None or callable(regularise):
+        return regularise and UserFunction("regularise", regularise)
+    strength = checked_array("regularise", regularise, at_least=0)
+    check_rank("regularise", strength.shape, [0])
+    return jnp.stack([strength / sizes(start), jnp.asarray(start)])
+
+
+def _status(progress: Progress, found: Evaluation, local: Local, weights: np.ndarray) -> str:
+    """A fit has converged if a Gauss-Newton step would gain little, beside the loss or the noise."""
+    gain = ((found.jacobian @ (local.inverse @ found.residuals)) ** 2).sum()
+    noise = (weights[:, None] * found.noise**2).sum()
+    rounding = (1e3 * float(jnp.finfo(float).eps) + 1e-6) ** 2 * (weights * found.values**2).sum()
+    if progress.interrupted:
+        return "interrupted"
+    if gain <= (0.02 if noise else 1e-3) * (found.residuals**2).sum() + 4 * noise + rounding:
+        return "converged"
+    return "max_steps" if progress.exhausted else "stalled"
+
+
+def _judged(objective: Objective, progress: Progress, bounds: Bounds) -> Calibration:
+    x, unknowns, weights = progress.best[1], objective.unknowns, np.asarray(objective.weights)
+    found = fresh = objective.at(x)
+    if objective.run is not None:
+        fresh = objective.with_key(stream_key(objective.run.key, Stream.FRESH.value)).at(x)
+    local, count = Local.at(x, found, bounds), len(weights)
+    stderr = np.linalg.norm(
+        local.inverse[:, :count] @ (np.sqrt(weights)[:, None] * found.noise), axis=1
+    )
+    status, names = _status(progress, found, local, weights), np.array(unknowns.labels)
+    unidentified = tuple(names[(local.unseen > 1e-3) | (stderr > sizes(x) / 2)].tolist())
+    doubts = []
+    if status != "converged":
+        remedy = "raise max_steps" if status == "max_steps" else "try another start or more paths"
+        doubts.append(
+            f"the calibration did not converge ({status} after {progress.steps} steps); {remedy}"
+        )
+    if unidentified:
+        shown = ", ".join(unidentified[:8]) + f" and {len(unidentified) - 8} more" * (
+            len(unidentified) > 8
+        )
+        doubts.append(
+            f"the quotes do not identify {shown}: other values fit as well. Fix them, add quotes, "
+            "or use regularise"
+        )
+    if len(dead := np.flatnonzero((weights > 0) & (found.values == 0) & (objective.quotes != 0))):
+        doubts.append(
+            f"no path pays for {len(dead)} quote(s), the first in row {dead[0]}, so the fit could "
+            "not use them; use more paths, or start nearer"
+        )
+    parameters = unknowns.parameters(jnp.asarray(x))
+    return Calibration(
+        model=unknowns.built(parameters),
+        params=parameters,
+        labels=unknowns.labels,
+        values=x,
+        stderr=stderr,
+        fitted=fresh.values,
+        residuals=fresh.values - np.asarray(objective.quotes),
+        residual_stderr=np.linalg.norm(fresh.noise, axis=1),
+        status=status,
+        steps=progress.steps,
+        unidentified=unidentified,
+        at_bounds=tuple(names[~local.moving].tolist()),
+        warnings=tuple(doubts),
+        _objective=objective,
+        _bounds=bounds,
+    )
+
+
+def _simulation(
+    contract: Discounted, convention: str, key: Any, paths: Any, sampler: Any
+) -> tuple[Discounted, Run]:
+    model, products = contract.model, contract.items
+    flip = np.zeros(len(products), bool)
+    if convention != "price":  # a vol is the same for both kinds, and the cheaper has less noise
+        flip = np.asarray(terms_on_host(model, products).intrinsic) > 0
+    contract = contract.of(tuple(easier_to_simulate(model, products, flip)))
+    sampler, words = Sobol() if sampler is None else sampler, as_key(key)
+    check_sampler(sampler)
+    count = as_paths(_DEFAULT_PATHS if paths is None else paths)
+    return contract, Run(contract, words, count, fitted(sampler, contract, words))
+
+
+def calibrate(
+    model: Model | Callable[[Any], Model],
+    products: Iterable[Product | Portfolio],
+    prices: Numbers,
+    *,
+    free: str | Iterable[str] | None = None,
+    key: Any = None,
+    weights: Numbers | None = None,
+    quoted_as: str = "price",
+    pricer: str = "simulation",
+    start: Any = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    regularise: Numbers | Callable[[Any], Any] | None = None,
+    optimiser: Any = None,
+    max_steps: int | None = None,
+    check_arbitrage: bool = True,
+    paths: int | None = None,
+    sampler: Sampler | Recipe | None = None,
+    max_step: float | None = None,
+    scheme: str | None = None,
+    progress: bool | None = None,
+) -> Calibration:
+    """Minimise ``Σ weights × (model's quote − market's)²``.
+
+    Args:
+        model: The model to start from, or a JAX function from ``start`` to a model.
+        products: One for each quote, in any order. They share paths.
+        prices: The market's quotes: a list, an array or a pandas column.
+        free: The fields to fit, such as ``["v0", "rho"]`` or ``"vols[3]"``. With ``start`` they are
+            its fields, and by default all.
+        key: As for ``price``. A formula needs none.
+        quoted_as: ``"price"``, or ``"black"`` or ``"normal"`` for implied vols.
+        pricer: ``"simulation"``, or ``"closed_form"`` for the formulae of that function.
+        start: Any pytree of numbers, such as a dict.
+        bounds: ``(low, high)`` by field, with None for no limit. A model's own limits always hold.
+        regularise: A number, which adds a residual of that times each unknown's relative move from
+            its start. Or a JAX function from the model or parameters to more residuals.
+        optimiser: Any of optax's, in place of Levenberg-Marquardt.
+        max_steps: How many points to try; by default 200, or 1,000 with optax.
+        check_arbitrage: Whether to refuse vanillas that the starting spot and curves rule out.
+        paths: 32,768 by default. It and the other arguments are as for ``price``.
+    """
+    if is_transformed():
+        raise TypeError("calibrate loops on the host, so it cannot be used under jit, vmap or grad")
+    unknowns, items = Unknowns.of(model, start, free), as_products("products", products)
+    first, limits = unknowns.built(unknowns.tree), unknowns.bounds(bounds)
+    convention, rows = (
+        as_choice("quoted_as", quoted_as, ("price", *CONVENTIONS)),
+        Rows(prices, weights),
+    )
+    quotes = rows.column("prices", prices, len(items), "products")
+    shares = rows.column(
+        "weights", np.ones(len(items)) if weights is None else weights, len(items), "products"
+    )
+    rows.require(
+        (shares >= 0) & shares.any(),
+        lambda i: f"weights must be ≥ 0, and not all 0; got {shares[i]:g}",
+    )
+    contract, run = Discounted.given(first, items, max_step, scheme), None
+    enforce_rules(contract, advise=False)
+    curves_move = start is None and any(name.startswith(_CURVE_FIELDS) for name in unknowns.labels)
+    check_quotes(
+        rows, first, items, np.asarray(quotes), convention, check_arbitrage and not curves_move
+    )
+    if as_choice("pricer", pricer, ("simulation", "closed_form")) == "simulation":
+        contract, run = _simulation(contract, convention, key, paths, sampler)
+    elif any(setting is not None for setting in (paths, sampler, max_step, scheme)):
+        raise ValueError("paths, sampler, max_step and scheme are for pricer='simulation'")
+    else:
+        check_formula(first, items)
+    if optimiser is not None and not hasattr(optimiser, "update"):
+        raise TypeError(
+            f"optimiser must be one of optax's, such as optax.adam(0.05); got {optimiser!r}"
+        )
+    steps = as_count(
+        "max_steps",
+        (200 if optimiser is None else 1000) if max_steps is None else max_steps,
+        1,
+        10**9,
+    )
+
+    x = unknowns.start
+    objective = Objective(
+        unknowns, contract, run, quotes, shares, _penalty(regularise, x), convention
+    )
+    at_start = objective.at(x)
+    rows.require(
+        np.isfinite(at_start.values + at_start.jacobian[: len(items)].sum(1)),
+        lambda i: "the starting model's quote or its derivative is not finite; start elsewhere",
+    )
+    with progress_bar(progress, " steps") as bar:
+        search = Progress(x, bar)
+        try:
+            if optimiser is None:
+                levenberg_marquardt(objective, at_start, limits, steps, search)
+            else:
+                by_optax(
+                    objective,
+                    optimiser,
+                    (at_start.residuals**2).sum() or 1.0,
+                    limits,
+                    steps,
+                    search,
+                )
+        except KeyboardInterrupt:
+            search.interrupted = True
+    result = _judged(objective, search, limits)
+    for message in result.warnings:
+        warn(message)
+    return result

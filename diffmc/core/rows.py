@@ -1,0 +1,57 @@
+"""Columns of market data. Every complaint names the row."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from diffmc.core.inputs import Numbers, as_array, check_rank, concrete
+
+
+class Rows:
+    """Names rows by their place, and by their label too if they come from pandas."""
+
+    def __init__(self, *columns: Any) -> None:
+        indices = (getattr(column, "index", None) for column in columns)
+        self._labels = next((list(i) for i in indices if i is not None and not callable(i)), None)
+
+    def name(self, row: int) -> str:
+        label = row if self._labels is None or row >= len(self._labels) else self._labels[row]
+        return f"row {row}" if label == row else f"row {row} (label {label!r})"
+
+    def require(self, holds: Any, complaint: Callable[[int], str]) -> None:
+        """Refuse the first row that fails, if the values are known."""
+        known = concrete(holds)
+        if known is not None and not known.all():
+            failed = np.flatnonzero(~known)
+            more = f" ({len(failed) - 1} more rows fail too)" if len(failed) > 1 else ""
+            raise ValueError(f"{self.name(int(failed[0]))}: {complaint(int(failed[0]))}{more}")
+
+    def column(self, name: str, values: Numbers, length: int | None = None, of: str = "") -> Array:
+        """A vector of finite numbers. ``of`` says what its length must match."""
+        array = as_array(name, _with_nan_for_missing(values))
+        check_rank(name, array.shape, [1])
+        if len(array) == 0 or length not in (None, len(array)):
+            wanted = (
+                "at least one entry"
+                if length is None
+                else f"an entry for each of the {length} {of}"
+            )
+            raise ValueError(f"{name} must have {wanted}; got {len(array)}")
+        known = concrete(array)
+        if known is not None:
+            self.require(
+                np.isfinite(known), lambda i: f"{name} is missing or not finite; got {known[i]}"
+            )
+        return array
+
+
+def _with_nan_for_missing(values: Any) -> Any:
+    if np.ma.isMaskedArray(values):
+        return values.astype(float).filled(np.nan)
+    if hasattr(values, "isna") and np.ndim(values) == 1:
+        return [np.nan if gone else x for x, gone in zip(values, values.isna(), strict=True)]
+    if isinstance(values, Sequence) and not isinstance(values, str):
+        return [np.nan if x is None else x for x in values]
+    return values

@@ -1,0 +1,1 @@
+"""Early exercise: fitted policies, and bounds on what they leave."""

@@ -1,0 +1,151 @@
+"""Keeping an exercise policy, and bounding what it leaves (Andersen and Broadie, 2004).
+
+With ``h`` the deflated exercise value and ``Q`` the policy's value of going on, the option is worth
+at most the policy's price plus the mean of
+
+    max_n [ h_n − L_n − Σ_{j<n} (L_j − Q_j) ],    L = h where the policy exercises, and else Q.
+
+``Q`` comes from inner paths that share the outer path's normals up to the date, so any model will
+do. Their noise can only raise the bound.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from diffmc.core.arrays import over_paths, with_paths
+from diffmc.core.checked import enforce_rules
+from diffmc.core.doubts import Doubt
+from diffmc.core.estimate import Estimate
+from diffmc.core.inputs import as_count, check_type
+from diffmc.core.model import Model
+from diffmc.engine.estimate import Settings, announce, estimates
+from diffmc.engine.integrand import Discounted
+from diffmc.engine.jobs import Job
+from diffmc.engine.kernel import AS_WRITTEN, Estimator, Integrand, Kernel
+from diffmc.engine.policies import observer, with_policies
+from diffmc.products.bermudan import Bermudan
+from diffmc.sampling.plain import Plain
+from diffmc.sampling.random import Stream, as_key, stream_key
+from diffmc.sampling.rotations import Bridge
+from diffmc.sampling.sobol import sobol_normals
+
+
+def _with_policy(
+    model: Model, option: Bermudan, key: Any, max_step: float | None, scheme: str | None
+) -> Discounted:
+    check_type("option", option, Bermudan, "a Bermudan")
+    contract = Discounted.given(model, option, max_step, scheme)
+    enforce_rules(contract, advise=False)
+    return with_policies(contract, as_key(key))
+
+
+def fit_exercise(
+    model: Model,
+    option: Bermudan,
+    *,
+    key: Any,
+    max_step: float | None = None,
+    scheme: str | None = None,
+) -> Bermudan:
+    """The option with a ``policy`` fitted to the model, which later calls use as it is.
+
+    ``price`` would fit the same one, given the same key. Under another model it stays a valid
+    policy, and so still gives a lower bound.
+    """
+    check_type("option", option, Bermudan, "a Bermudan")
+    return _with_policy(model, option.with_policy(None), key, max_step, scheme).items[0]  # type: ignore[return-value]
+
+
+class _Gap(Integrand):
+    base: Discounted
+    inner: int = eqx.field(static=True)
+
+    def _continuous_derivatives(self) -> int | None:
+        return 0
+
+    def _unvouched(self) -> None:
+        return None
+
+    def _kernel(self, estimator: Estimator = AS_WRITTEN) -> Kernel:
+        option: Any = self.base.items[0]
+        own, inner = self.base._kernel(), self.inner
+        space, observe = observer(self.base.model, option, self.base.stepping)
+        known = np.searchsorted(space.times, np.add(option.dates, 1e-9)) * space.factors
+
+        def decisions(z: Array) -> tuple[Array, Array]:
+            def one_path(option: Bermudan, observed: Any) -> tuple[Array, Array]:
+                choices = option.choices(observed)
+                return choices.amounts, option.exercises(choices)
+
+            observed, deflators = observe(z)
+            amounts, exercises = over_paths(one_path, z.shape[-1], with_paths(option), observed)
+            return amounts * deflators, exercises
+
+        def gap(z: Array) -> Array:
+            # The outer path's own bits key its inner points, which makes outer paths independent.
+            words = lax.bitcast_convert_type(
+                jnp.resize(jnp.append(z, 0), 2).astype(jnp.float32), jnp.uint32
+            )
+
+            def going_on(date: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+                number, shared = date
+                fresh = sobol_normals(stream_key(words, number), space.dim, 1, inner)[:, 0]
+                paths = jnp.where(
+                    np.arange(space.dim)[:, None] < shared, z[:, None], Bridge()(space, fresh)
+                )
+                values, exercises = decisions(paths)
+                later = exercises & (np.arange(len(values))[:, None] > number)
+                first = later & (jnp.cumsum(later, 0) == 1)
+                return (
+                    jnp.where(first, values, 0).sum(0).mean(),
+                    values[number, 0],
+                    exercises[number, 0],
+                )
+
+            q, h, exercises = lax.map(going_on, (np.arange(len(known)), known))
+            excess = jnp.where(exercises, h - q, 0)
+            candidates = jnp.where(exercises, 0, h - q) - (jnp.cumsum(excess) - excess)
+            # Exercise for nothing is never best, so those dates need not count.
+            return jnp.where(
+                (h > 0) | (np.arange(len(h)) == len(h) - 1), candidates, -jnp.inf
+            ).max()
+
+        def pay(terms: Any, z: Array, paths: int) -> Array:
+            return lax.map(gap, z.T)[None]
+
+        return Kernel(space, (), (None, None), lambda _, z: z, pay, certain=True, flags=own.flags)
+
+
+def upper_bound(
+    model: Model,
+    option: Bermudan,
+    *,
+    key: Any,
+    paths: int | None = None,
+    outer: int = 512,
+    inner: int = 512,
+    max_step: float | None = None,
+    scheme: str | None = None,
+) -> Estimate:
+    """An estimate whose mean is at least the option's true value, as ``price``'s is at most.
+
+    It is the policy's price on ``paths``, plus the duality gap on ``outer`` paths, each of which
+    starts ``inner`` more on every exercise date. More ``inner`` paths tighten it.
+    """
+    contract = _with_policy(model, option, key, max_step, scheme)
+    nested = _Gap(jax.lax.stop_gradient(contract), as_count("inner", inner, 2, 2**16))
+    outer, own_key = as_count("outer", outer, 2, 2**24), stream_key(as_key(key), Stream.FRESH.value)
+    low = estimates(Job(), contract, Settings(key, paths, None, None, None, None))["value"]
+    gap = estimates(Job(), nested, Settings(own_key, outer, Plain(), None, 16, None))["value"]
+    # The gap is zero on most paths and small on the rest, so its own tail says little.
+    flags = low.flags | (gap.flags & Doubt.NON_FINITE.value)
+    value, stderr = low.value + gap.value, jnp.hypot(low.stderr, gap.stderr)
+    result = dataclasses.replace(low, value=value, stderr=stderr, flags=flags)
+    announce(contract, result)
+    return result

@@ -1,0 +1,141 @@
+"""Autocallable notes, on one asset or the worst of several.
+
+Levels are shares of the reference spots, and the worst performance is the least such share. On each
+date, a note that is still alive pays a coupon if the worst is at or above the coupon barrier, and
+is redeemed at par if it is at or above the trigger. One that reaches the last date pays par, less
+``(strike − worst)⁺ / strike`` if the worst has been below the knock-in level.
+"""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from diffmc.core.arrays import running_product
+from diffmc.core.checked import Rule, number, static
+from diffmc.core.inputs import Numbers, as_array, as_dates, as_monitoring, check_type
+from diffmc.core.jumps import indicator, least, positive
+from diffmc.core.model import Model
+from diffmc.core.observables import Spot
+from diffmc.core.product import Product, Schedule, schedule_field
+
+_PLAUSIBLE_LEVEL = 5
+
+
+def _all_reach(performances: Array, level: Array) -> Array:
+    """A product, not a minimum, so that each asset's jump is seen on its own."""
+    return running_product(1 - indicator(level - performances.T))[-1]
+
+
+class Autocallable(Product):
+    """A note of notional 1.
+
+    Args:
+        reference: The spots that were fixed at issue: a number, or one for each asset.
+        dates: When it is observed, and pays.
+        coupon: The amount for each date.
+        trigger: The level that redeems it: a number, or one for each date.
+        coupon_barrier: The level that earns a coupon, at most the trigger; by default the trigger.
+        knock_in: The level below which the put comes to life. 0 protects the capital.
+        strike: The put's.
+        memory: Whether a coupon also makes up those that were missed.
+        monitoring: The dates on which the knock-in is watched; by default, the last alone.
+        missed: How many coupons have been missed so far.
+        knocked_in: Whether the put has come to life already.
+    """
+
+    reference: Array = number(ranks=(0, 1), above=0)
+    dates: tuple[float, ...] = schedule_field()
+    coupon: Array = number(plausible=1)
+    trigger: Array = number(ranks=(0, 1), at_least=0, plausible=1000)
+    coupon_barrier: Array | None = number(ranks=(0, 1), at_least=0, plausible=_PLAUSIBLE_LEVEL)
+    knock_in: Array = number(at_least=0, plausible=_PLAUSIBLE_LEVEL)
+    strike: Array = number(above=0, plausible=_PLAUSIBLE_LEVEL)
+    memory: bool = static()
+    monitoring: tuple[float, ...] = schedule_field()
+    missed: Array = number(at_least=0)
+    knocked_in: bool = static()
+    _watches_last: bool = static()
+
+    continuous_derivatives = -1
+
+    def __init__(
+        self,
+        reference: Numbers,
+        dates: Numbers,
+        coupon: Numbers,
+        *,
+        trigger: Numbers = 1.0,
+        coupon_barrier: Numbers | None = None,
+        knock_in: Numbers = 0.0,
+        strike: Numbers = 1.0,
+        memory: bool = True,
+        monitoring: Numbers | None = None,
+        missed: Numbers = 0,
+        knocked_in: bool = False,
+    ) -> None:
+        self.reference = as_array("reference", reference)
+        self.dates = as_dates("dates", dates)
+        self.coupon = as_array("coupon", coupon)
+        self.trigger = as_array("trigger", trigger)
+        self.coupon_barrier = (
+            None if coupon_barrier is None else as_array("coupon_barrier", coupon_barrier)
+        )
+        self.knock_in = as_array("knock_in", knock_in)
+        self.strike = as_array("strike", strike)
+        check_type("memory", memory, bool, "True or False")
+        check_type("knocked_in", knocked_in, bool, "True or False")
+        self.memory, self.knocked_in = memory, knocked_in
+        self.monitoring = as_monitoring(monitoring, self.dates[-1]) or self.dates[-1:]
+        self._watches_last = self.monitoring[-1] == self.dates[-1]
+        self.missed = as_array("missed", missed)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        for name, level in [("trigger", self.trigger), ("coupon_barrier", self.coupon_barrier)]:
+            if level is not None and level.shape not in ((), (len(self.dates),)):
+                raise ValueError(
+                    f"{name} must be one number or one for each of the {len(self.dates)} dates; "
+                    f"got shape {level.shape}"
+                )
+        if self.coupon_barrier is not None:
+            barrier = self.coupon_barrier + 0 * self.trigger
+            yield Rule("coupon_barrier", barrier, barrier <= self.trigger, "at most the trigger")
+
+    def schedule(self, model: Model) -> Schedule:
+        if self.reference.shape not in ((), (model.assets or 1,)):
+            raise ValueError(
+                f"reference must be one number or one for each of the model's {model.assets or 1} "
+                f"asset(s); got shape {self.reference.shape}"
+            )
+        return Schedule((Spot(self.dates), Spot(self.monitoring)), self.dates)
+
+    def cashflows(self, observed: tuple[Array, Array]) -> Array:
+        seen, watched = (x.reshape(len(x), -1) / self.reference for x in observed)
+        calls = _all_reach(seen, self.trigger)
+        earns = calls if self.coupon_barrier is None else _all_reach(seen, self.coupon_barrier)
+
+        # A call implies a coupon, so no two of a date's indicators need to be multiplied.
+        def observe(state: tuple[Array, Array], events: Array) -> tuple[tuple[Array, Array], Array]:
+            (alive, owed), (called, earned) = state, events
+            due = alive + owed * self.memory
+            following = alive * (1 - called), due * (1 - earned)
+            return following, jnp.stack([self.coupon * due * earned, alive * called, alive])
+
+        start = jnp.ones(()), self.missed
+        coupons, redeemed, alive = lax.scan(observe, start, jnp.stack([calls, earns], 1))[1].T
+        loss = self._exposed(watched, seen[-1:], calls[-1]) * positive(
+            1 - least(seen[-1]) / self.strike
+        )
+        return coupons + redeemed.at[-1].set(alive[-1] * (1 - loss))
+
+    def _exposed(self, watched: Array, final: Array, called: Array) -> Array:
+        """Whether the put is alive, and the note is not redeemed on the last date."""
+        if self.knocked_in:
+            return 1 - called
+        safe = _all_reach(watched, self.knock_in)
+        last = 1 - called
+        if self._watches_last:
+            both = jnp.maximum(self.knock_in, jnp.ravel(self.trigger)[-1])
+            safe, last = safe[:-1], safe[-1] - _all_reach(final, both)[0]
+        return 1 - called - running_product(jnp.append(safe, last))[-1]

@@ -1,0 +1,35 @@
+"""Forward-starting options: a call pays ``(S(T) − moneyness × S(start))⁺`` at ``T``."""
+
+from jax import Array
+
+from diffmc.core.checked import number, static
+from diffmc.core.inputs import Numbers, as_array, as_choice, as_date
+from diffmc.core.model import Model
+from diffmc.core.observables import Spot
+from diffmc.core.product import Product, Schedule, schedule_field
+from diffmc.products.payouts import CALL_OR_PUT, vanilla
+
+
+class ForwardStart(Product):
+    """An option whose strike is set on ``start``, as a multiple of the spot: 1 is at the money."""
+
+    moneyness: Array = number(at_least=0, plausible=10)
+    start: float = schedule_field()
+    expiry: float = schedule_field()
+    kind: str = static()
+
+    continuous_derivatives = 0
+    one_asset = True
+
+    def __init__(self, moneyness: Numbers, start: float, expiry: float, kind: str = "call") -> None:
+        self.moneyness = as_array("moneyness", moneyness)
+        self.start, self.expiry = as_date("start", start), as_date("expiry", expiry)
+        if self.start > self.expiry:
+            raise ValueError(f"start must not be after expiry, {self.expiry:g}; got {self.start:g}")
+        self.kind = as_choice("kind", kind, CALL_OR_PUT)
+
+    def schedule(self, model: Model) -> Schedule:
+        return Schedule(Spot([self.start, self.expiry]), self.expiry)
+
+    def cashflows(self, observed: Array) -> Array:
+        return vanilla(self.kind, observed[1], self.moneyness * observed[0])
