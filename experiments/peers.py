@@ -31,15 +31,66 @@ def _date(time: float) -> ql.Date:
     return _TODAY + days
 
 
-def quantlib_asian(model, option, paths: int, points: str = "pseudorandom", **settings) -> float:
-    """An arithmetic Asian call under Black-Scholes, by QuantLib's simulation."""
+def _lognormal(model) -> ql.BlackScholesMertonProcess:
     vol = ql.BlackConstantVol(_TODAY, ql.NullCalendar(), float(model.vol), _DAYS)
-    process = ql.BlackScholesMertonProcess(
+    return ql.BlackScholesMertonProcess(
         ql.QuoteHandle(ql.SimpleQuote(float(model.spot))),
         _flat(float(model.dividend)),
         _flat(float(model.rate)),
         ql.BlackVolTermStructureHandle(vol),
     )
+
+
+def quantlib_bermudan(model, option, paths: int, pilot: int, seed: int) -> float:
+    """A put on equally spaced dates, by QuantLib's Longstaff-Schwartz with antithetic paths."""
+    payoff = ql.PlainVanillaPayoff(ql.Option.Put, float(option.product.strike))
+    put = ql.VanillaOption(payoff, ql.AmericanExercise(_TODAY, _date(option.dates[-1])))
+    engine = ql.MCAmericanEngine(
+        _lognormal(model),
+        "pseudorandom",
+        timeSteps=len(option.dates),
+        antitheticVariate=True,
+        requiredSamples=paths // 2,
+        seed=seed + 1,
+        polynomOrder=3,
+        nCalibrationSamples=pilot // 2,
+        seedCalibration=seed + 2**20,
+    )
+    put.setPricingEngine(engine)
+    return put.NPV()
+
+
+def quantlib_heston_fit(model, expiries, strikes, vols) -> float:
+    """The least sum of squared vol errors, in points, as in QuantLib's own test of its fit."""
+    ql.Settings.instance().evaluationDate = _TODAY
+    clock, nodes = ql.Actual365Fixed(), [0, *sorted({round(365 * t) for t in expiries})]
+    discounts = model.rate.discount([day / 365 for day in nodes]).tolist()
+    rates = ql.YieldTermStructureHandle(
+        ql.DiscountCurve([_TODAY + day for day in nodes], discounts, clock)
+    )
+    spot, dividend = float(model.spot), _flat(0.0)
+    own = map(float, (model.v0, model.kappa, model.theta, model.vol_of_vol, model.rho))
+    heston = ql.HestonModel(
+        ql.HestonProcess(rates, dividend, ql.QuoteHandle(ql.SimpleQuote(spot)), *own)
+    )
+    engine, helpers = ql.AnalyticHestonEngine(heston, 64), []
+    for expiry, strike, vol in zip(expiries, strikes, vols, strict=True):
+        terms = ql.Period(round(365 * expiry), ql.Days), ql.NullCalendar(), spot, float(strike)
+        quote, error = (
+            ql.QuoteHandle(ql.SimpleQuote(float(vol))),
+            ql.BlackCalibrationHelper.ImpliedVolError,
+        )
+        helpers.append(ql.HestonModelHelper(*terms, quote, rates, dividend, error))
+        helpers[-1].setPricingEngine(engine)
+    heston.calibrate(
+        helpers, ql.LevenbergMarquardt(1e-8, 1e-8, 1e-8), ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8)
+    )
+    return sum((100 * helper.calibrationError()) ** 2 for helper in helpers)
+
+
+def quantlib_asian(model, option, paths: int, points: str = "pseudorandom", **settings) -> float:
+    """An arithmetic Asian call under Black-Scholes, by QuantLib's simulation."""
+    process = _lognormal(model)
     dates = [_date(time) for time in option.fixings]
     payoff = ql.PlainVanillaPayoff(ql.Option.Call, float(option.strike))
     asian = ql.DiscreteAveragingAsianOption(

@@ -3,6 +3,9 @@
 import argparse
 from functools import partial
 
+import jax
+import jax.numpy as jnp
+
 import diffmc as dm
 from diffmc.core.tables import format_table
 from experiments import peers
@@ -36,6 +39,32 @@ def compare(name, peer_name, peer, problem, paths, rounds, **settings):
     return rows
 
 
+def elastic(x, time, params):
+    return params["vol"] * jnp.sqrt(100 * abs(x))
+
+
+def by_hand(steps: int, chunk: int = 4096):
+    """The same Milstein scheme as a plain scan, in chunks that fit the cache."""
+
+    @partial(jax.jit, static_argnames="paths")
+    def price(key, paths):
+        def step(x, z):
+            b, slope = jax.jvp(lambda x: elastic(x, 0, {"vol": 0.2}), (x,), (jnp.ones(chunk),))
+            return x + 0.05 * x / steps + b * z / steps**0.5 + b * slope * (z * z - 1) / (
+                2 * steps
+            ), None
+
+        def mean(key):
+            final = jax.lax.scan(
+                step, jnp.full(chunk, 100.0), jax.random.normal(key, (steps, chunk))
+            )[0]
+            return jnp.maximum(final - 100, 0).mean()
+
+        return jnp.exp(-0.05) * jax.lax.map(mean, jax.random.split(key, paths // chunk)).mean()
+
+    return partial(price, jax.random.key(0))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=7)
@@ -48,6 +77,8 @@ def main() -> None:
     heston = dm.Heston(100, 0.04, 1.5, 0.04, 0.5, -0.7, 0.03), dm.European(100, 1)
     asian_peer = per_path(partial(peers.quantlib_asian, *asian), 2**15)
     heston_peer = per_path(partial(peers.quantlib_heston, *heston, steps=64), 2**15)
+    sde = dm.SDE(lambda x, time, _: 0.05 * x, elastic, 100, {"vol": 0.2}, rate=0.05), heston[1]
+    scan, milstein = per_path(by_hand(64), 2**17), {"max_step": 1 / 64, "scheme": "milstein"}
     rows = [
         *compare("LIBOR", "scalar C", c, (libor, swaptions), 2**15, rounds),
         *compare("HJM of the same size", "LIBOR C", c, (hjm, swaptions), 2**15, rounds),
@@ -55,6 +86,7 @@ def main() -> None:
         *compare(
             "Heston, 64 steps", "QuantLib", heston_peer, heston, 2**17, rounds, max_step=1 / 64
         ),
+        *compare("SDE, 64 steps", "a scan's", scan, sde, 2**17, rounds, **milstein),
     ]
     header = ["", "µs a path", "time / peer", "peer / time", "time / price", "compile, s"]
     print(machine(), format_table(header, rows), sep="\n")

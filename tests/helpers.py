@@ -113,3 +113,59 @@ def fresh_python(code, **variables):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def market_file(name):
+    path = REFERENCE.parent / "market" / f"{name}.csv"
+    _reference(path)
+    return path
+
+
+def slope(x, y):
+    """The power of ``x`` that ``|y|`` follows, for each column."""
+    return np.polyfit(np.log(x), np.log(np.abs(y)), 1)[0]
+
+
+def gbm_drift(x, t, params):
+    return params["rate"] * x
+
+
+def gbm_diffusion(x, t, params):
+    return params["vol"] * x
+
+
+def gbm(**changes):
+    """Black-Scholes, as a user would write it."""
+    return dm.SDE(gbm_drift, gbm_diffusion, 100.0, {"rate": 0.05, "vol": 0.2}, rate=0.05, **changes)
+
+
+def two_assets(**changes):
+    values = {"spot": [100, 95], "vol": [0.2, 0.3], "rate": 0.05, "correlation": 0.5}
+    return dm.BlackScholes(**values | changes)
+
+
+JUMPS = {"jump_intensity": 1.0, "jump_log_mean": -0.1, "jump_log_std": 0.15}
+
+
+def merton(**changes):
+    return dm.Merton(**BASE | JUMPS | changes)
+
+
+def bates(**changes):
+    return dm.Bates(100, 0.04, 1.5, 0.04, 0.3, -0.7, **{"rate": 0.03} | JUMPS | changes)
+
+
+def smile(strike, expiry):
+    k = np.log(np.asarray(strike) / 100)
+    return 0.2 - 0.1 * k / np.sqrt(1 + expiry) + 0.15 * k**2 / (1 + expiry) + 0.01 * expiry
+
+
+def local_vol(**changes):
+    expiries, strikes = np.repeat([0.5, 1.0], 3), np.array([85, 100, 115, 80, 100, 125])
+    surface = dm.ImpliedSurface(expiries, strikes, smile(strikes, expiries))
+    return dm.LocalVol(100, surface, **{"rate": 0.03} | changes)
+
+
+def market_of(row):
+    """A reference row's spot, vol and curves."""
+    return {name: row[name] for name in ("spot", "vol", "rate", "dividend")}

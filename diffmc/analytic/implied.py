@@ -91,7 +91,7 @@ def _root(
 
 
 def implied_deviation(time_value: Array, forward: Array, strike: Array, convention: str) -> Array:
-    """Vol × √expiry, from the undiscounted value beyond the intrinsic. It is 0 where that is ≤ 0."""
+    """Vol × √expiry, from the undiscounted value beyond the intrinsic; 0 where that is ≤ 0."""
     time_value, forward, strike = jnp.broadcast_arrays(time_value, forward, strike)
     worthless = time_value < jnp.finfo(time_value.dtype).tiny
     # Written with `where`, since the derivative of `abs` is zero at the money.

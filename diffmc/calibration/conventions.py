@@ -94,7 +94,8 @@ class Swaps(NamedTuple):
             paid = fixed_leg(tenor, start, end, period)
             row[paid] = np.diff(tenor.dates[np.append(start, paid)])
             spans.append((start, end))
-        return Swaps(*np.transpose(spans), coupons, tenor.accruals)
+        starts, ends = np.transpose(spans)
+        return Swaps(starts, ends, coupons, tenor.accruals)
 
     def bonds(self, forwards: Array) -> Array:
         return jnp.exp(-jnp.cumsum(jnp.append(0, jnp.log1p(self.accruals * forwards))))

@@ -43,7 +43,7 @@ def _penalty(regularise: Any, start: np.ndarray) -> Any:
 
 
 def _status(progress: Progress, found: Evaluation, local: Local, weights: np.ndarray) -> str:
-    """A fit has converged if a Gauss-Newton step would gain little, beside the loss or the noise."""
+    """It has converged if a Gauss-Newton step would gain little beside the loss or the noise."""
     gain = ((found.jacobian @ (local.inverse @ found.residuals)) ** 2).sum()
     noise = (weights[:, None] * found.noise**2).sum()
     rounding = (1e3 * float(jnp.finfo(float).eps) + 1e-6) ** 2 * (weights * found.values**2).sum()

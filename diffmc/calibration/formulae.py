@@ -37,7 +37,8 @@ def check_formula(model: Model, products: Sequence[Any]) -> None:
     name = type(model).__name__
     if type(model) not in (*_TRANSFORMS, BlackScholes, LiborMarketModel):
         raise TypeError(
-            f"there is a formula for BlackScholes, Heston, Merton, Bates and LiborMarketModel; got {name}"
+            "there is a formula for BlackScholes, Heston, Merton, Bates and LiborMarketModel; "
+            f"got {name}"
         )
     if getattr(model, "discrete_dividends", None) is not None:
         raise TypeError("there is no formula with discrete_dividends")

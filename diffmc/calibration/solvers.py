@@ -41,12 +41,12 @@ def levenberg_marquardt(
     from scipy.optimize import least_squares  # slow to import
 
     start = progress.best[1]
-    last = [start, first]
+    last: list[Any] = [start, first]
 
     def at(x: np.ndarray) -> Evaluation:
         if not np.array_equal(x, last[0]):
             last[:] = x.copy(), objective.at(x)
-        return last[1]  # type: ignore[return-value]
+        return last[1]
 
     def residuals(x: np.ndarray) -> np.ndarray:
         found = at(x)
@@ -75,7 +75,7 @@ def sizes(x: np.ndarray) -> np.ndarray:
     return np.maximum(abs(x), 0.1 * min(abs(x).max() or 1, 1))
 
 
-def _bounded(u: Array, low: Array, high: Array, size: Array) -> Array:
+def _bounded(u: Array, low: Any, high: Any, size: Any) -> Array:
     """From free numbers of order 1 to the unknowns."""
     has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
     low, high = jnp.where(has_low, low, 0), jnp.where(has_high, high, 0)
@@ -117,7 +117,9 @@ def by_optax(
             return (objective.residuals(_bounded(u, *frame))[0] ** 2).sum() / scale
 
         value, grad = jax.value_and_grad(loss)(u)
-        typed = structure.unflatten([x.astype(kind) for x, kind in zip(state, kinds, strict=True)])
+        typed = jax.tree.unflatten(
+            structure, [x.astype(kind) for x, kind in zip(state, kinds, strict=True)]
+        )
         updates, typed = optimiser.update(grad, typed, u, value=value, grad=grad, value_fn=loss)
         return value, _bounded(u, *frame), optax.apply_updates(u, updates), jax.tree.leaves(typed)
 

@@ -22,7 +22,7 @@ _ENTRY = re.compile(r"(.*correlation)\[(\d+), (\d+)\]")
 
 
 class Unknowns(eqx.Module):
-    """``tree`` holds the starting values. Entry ``sources[i]`` of the vector goes to ``places[i]``."""
+    """``tree`` is the start. The vector's entry ``sources[i]`` goes to its ``places[i]``."""
 
     tree: Any
     build: UserFunction | None

@@ -1,6 +1,7 @@
 """Zero rates from other quotes, in any order. They are differentiable in the quotes."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -75,8 +76,8 @@ def zero_rates_from_swaps(
     @jax.jit
     def solve(par_rates: Array) -> Array:
         close = 100 * float(jnp.finfo(par_rates.dtype).eps) / min(times[0], 1)
-        solver = optimistix.Newton(rtol=close, atol=close)
-        found = optimistix.root_find(
+        solver: Any = optimistix.Newton(rtol=close, atol=close)
+        found: Any = optimistix.root_find(
             mismatch, solver, par_rates, par_rates, max_steps=50, throw=False
         )
         solved = abs(mismatch(found.value, par_rates)) < 10 * close
@@ -84,8 +85,9 @@ def zero_rates_from_swaps(
 
     zero_rates = solve(quotes.values)
     if (known := concrete(zero_rates)) is not None and not np.isfinite(known).all():
+        rates = np.asarray(concrete(quotes.values))
+        odd = times[abs(np.diff(rates, prepend=rates[0])).argmax()]
         raise ValueError(
-            "no curve of positive discount factors gives these rates; check the rows near a "
-            f"maturity of {times[np.argmax(abs(np.diff(quotes.values, prepend=quotes.values[0])))]:g}"
+            f"no positive discount factors give these rates; check those near {odd:g} years"
         )
     return times, zero_rates

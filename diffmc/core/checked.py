@@ -75,6 +75,11 @@ def _as_leaf(value: Any) -> Any:
     return value if isinstance(value, Array | eqx.Module | None) else as_array("a parameter", value)
 
 
+def subtree() -> Any:
+    """Declare a field that holds a pytree with checks of its own, or None."""
+    return eqx.field()
+
+
 def static() -> Any:
     """Declare a field that shapes the computation, such as a ``kind``. A new value recompiles."""
     return eqx.field(static=True)

@@ -74,7 +74,8 @@ def _step_batch(arguments: Any, axes: Any, **params: Any) -> tuple[Array, int]:
     return step_p.bind(*jnp.broadcast_arrays(*aligned), **params), axis
 
 
-for _primitive, _rule in [(step_p, _step), (_vanish_p, jnp.zeros_like)]:
+_RULES: dict[Primitive, Any] = {step_p: _step, _vanish_p: jnp.zeros_like}
+for _primitive, _rule in _RULES.items():
     _primitive.def_impl(_rule)
     _primitive.def_abstract_eval(lambda x, *_, **__: x)
     mlir.register_lowering(_primitive, mlir.lower_fun(_rule, multiple_results=False))

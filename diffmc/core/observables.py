@@ -111,9 +111,13 @@ class Interval(Observable):
 class Survival(Interval):
     """Shows the ``Bridges``, which have ``survival(barrier, side)`` and ``touch``."""
 
+    __init__ = Interval.__init__
+
 
 class Minimum(Interval):
     """A draw of the lowest spot."""
+
+    __init__ = Interval.__init__
 
     def finish(self, observed: Any) -> Any:
         return _each(lambda bridges: bridges.extreme(1), observed)
@@ -122,6 +126,8 @@ class Minimum(Interval):
 class Maximum(Interval):
     """A draw of the highest spot."""
 
+    __init__ = Interval.__init__
+
     def finish(self, observed: Any) -> Any:
         return _each(lambda bridges: bridges.extreme(-1), observed)
 
@@ -129,9 +135,13 @@ class Maximum(Interval):
 class Average(Interval):
     """A draw of the spot's mean over time."""
 
+    __init__ = Interval.__init__
+
 
 class LogAverage(Interval):
     """A draw of the mean over time of the spot's logarithm."""
+
+    __init__ = Interval.__init__
 
 
 def _each(fn: Any, bridges: Any) -> Any:

@@ -49,7 +49,7 @@ class Rows:
 
 def _with_nan_for_missing(values: Any) -> Any:
     if np.ma.isMaskedArray(values):
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     if hasattr(values, "isna") and np.ndim(values) == 1:
         return [np.nan if gone else x for x, gone in zip(values, values.isna(), strict=True)]
     if isinstance(values, Sequence) and not isinstance(values, str):

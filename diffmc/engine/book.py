@@ -199,7 +199,7 @@ class Book:
     ) -> Float[Array, "outputs paths"]:
         (products, weights, widths), remaining = terms, iter(observations)
         parts = zip(self._groups, products, widths, strict=True)
-        each = jnp.concatenate([group.values(*own, remaining, paths) for group, *own in parts])
+        each = jnp.concatenate([group.values(t, w, remaining, paths) for group, t, w in parts])
         if weights is not None:
             each *= weights
         outputs = int(self._item.max()) + 1

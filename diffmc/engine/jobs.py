@@ -58,7 +58,7 @@ class Measurement(NamedTuple):
                 jnp.broadcast_to(x, (kernel.outputs, self.risks))
                 for x in (self.known, doubts, False)
             )
-            found["risk"] = Reading(tallies["risk"], *parts)
+            found["risk"] = Reading._make([tallies["risk"], *parts, None])
         return jax.tree.map(lambda x: x.reshape(*kernel.shape, *x.shape[1:]), found)
 
     @property

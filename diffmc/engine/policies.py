@@ -35,8 +35,8 @@ def observer(
 
     def observe(z: Array) -> tuple[Any, Array]:
         shown = kernel.observe(with_paths(kernel.inputs[0]), z)
-        return structure.unflatten(
-            [jnp.broadcast_to(x, (*x.shape[:-1], z.shape[-1])) for x in shown]
+        return jax.tree.unflatten(
+            structure, [jnp.broadcast_to(x, (*x.shape[:-1], z.shape[-1])) for x in shown]
         )
 
     return kernel.space, observe

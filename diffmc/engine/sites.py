@@ -139,6 +139,6 @@ def widths_from(seen: Any, paths: int) -> Any:
     rows = [x.reshape(len(x), -1, x.shape[-1]) for x in leaves]
     found = bandwidth(paths) * lax.map(scales, jnp.concatenate(rows, 1))
     parts = jnp.split(found, np.cumsum([x.shape[1] for x in rows])[:-1], 1)
-    return structure.unflatten(
-        [part.reshape(x.shape[:-1]) for part, x in zip(parts, leaves, strict=True)]
+    return jax.tree.unflatten(
+        structure, [part.reshape(x.shape[:-1]) for part, x in zip(parts, leaves, strict=True)]
     )

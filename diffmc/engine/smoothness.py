@@ -110,7 +110,7 @@ def _unseen(integrand: Integrand, *, order: int) -> Array | None:
         found.append(flag(Doubt.MISSED_JUMP, _breaks(f, count)))
     if order > 1 and operations & (_MAY_JUMP | _MAY_KINK):
         found.append(flag(Doubt.MISSED_KINK, _breaks(_slope(f), count)))
-    return lax.stop_gradient(sum(found)) if found else None
+    return jnp.stack(found).sum(dtype=jnp.int32) if found else None
 
 
 def unseen_breaks(integrand: Integrand, order: int) -> Array | None:

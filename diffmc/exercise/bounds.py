@@ -90,7 +90,7 @@ class _Gap(Integrand):
         def gap(z: Array) -> Array:
             # The outer path's own bits key its inner points, which makes outer paths independent.
             words = lax.bitcast_convert_type(
-                jnp.resize(jnp.append(z, 0), 2).astype(jnp.float32), jnp.uint32
+                jnp.resize(jnp.append(z, 0), (2,)).astype(jnp.float32), jnp.uint32
             )
 
             def going_on(date: tuple[Array, Array]) -> tuple[Array, Array, Array]:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from diffmc.core.arrays import running_sum
-from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, Rule, number
+from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, Rule, number, subtree
 from diffmc.core.curve import Curve, VolCurve, as_rate, knots_of, step_vols
 from diffmc.core.grid import TimeGrid
 from diffmc.core.inputs import Numbers, as_array
@@ -48,7 +48,7 @@ class BlackScholes(equity.AssetModel):
     rate: Array | Curve = number(plausible=PLAUSIBLE_RATE)
     dividend: Array | Curve = number(ranks=(0, 1), plausible=PLAUSIBLE_RATE)
     correlation: Array | None = number(ranks=(0, 2))
-    discrete_dividends: Dividends | None
+    discrete_dividends: Dividends | None = subtree()
 
     observables = equity.SPOT_OBSERVABLES
     schemes = ("exact", "euler", "milstein")
@@ -112,6 +112,7 @@ class BlackScholes(equity.AssetModel):
         if not exact:
             equation = self._equation(grid, vols, mixing)
             return diffusions.simulation(equation, requests, stepping, grid, **facts)
+        own: Any
         if self.assets is None and not isinstance(self.vol, VolCurve):
             own, move = self.vol, constant_vol(grid)
         else:

@@ -83,7 +83,7 @@ def simulation(
     asset, log = equation.asset, equation.log
     short_rate = equation.rate if callable(equation.rate) else None
 
-    def step(x: State, z: Array, time: Array, dt: Array, *numbers: Any) -> tuple[Array, ...]:
+    def step(x: State, z: Array, time: Array, dt: Array, *numbers: Any) -> tuple[Any, ...]:
         def loadings_at(x: State) -> Array:
             return diffusion(x, time, *numbers) * jnp.sqrt(dt)
 

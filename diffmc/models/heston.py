@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from diffmc.core.arrays import prepend, recomputed
-from diffmc.core.checked import PLAUSIBLE_RATE, number
+from diffmc.core.checked import PLAUSIBLE_RATE, number, subtree
 from diffmc.core.curve import Curve, as_rate
 from diffmc.core.grid import TimeGrid
 from diffmc.core.inputs import Numbers, as_array
@@ -43,7 +43,7 @@ class StochasticVariance(equity.AssetModel):
     rho: Array = number(at_least=-1, at_most=1)
     rate: Array | Curve = number(plausible=PLAUSIBLE_RATE)
     dividend: Array | Curve = number(plausible=PLAUSIBLE_RATE)
-    discrete_dividends: Dividends | None
+    discrete_dividends: Dividends | None = subtree()
 
     observables = (*equity.SPOT_OBSERVABLES, Variance)
     schemes = tuple(_SCHEMES)

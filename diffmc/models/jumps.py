@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from diffmc.core.arrays import running_sum
-from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, number
+from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, number, subtree
 from diffmc.core.curve import Curve, as_rate
 from diffmc.core.grid import TimeGrid
 from diffmc.core.inputs import Numbers, as_array
@@ -39,7 +39,7 @@ def poisson_counts(means: Array, normals: Array) -> Array:
     below, most = ndtr(normals), (means + 9 * jnp.sqrt(means) + 16).max()
     log_means = jnp.log(jnp.maximum(means, jnp.finfo(means.dtype).tiny))
 
-    def add(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add(state: tuple[Array, ...]) -> Any:
         k, counts, total = state
         return (
             k + 1,
@@ -115,7 +115,7 @@ class Merton(equity.AssetModel):
     jump_log_mean: Array = number(plausible=PLAUSIBLE_VOL)
     jump_log_std: Array = number(at_least=0, plausible=PLAUSIBLE_VOL)
     dividend: Array | Curve = number(plausible=PLAUSIBLE_RATE)
-    discrete_dividends: Dividends | None
+    discrete_dividends: Dividends | None = subtree()
 
     observables = equity.SPOT_OBSERVABLES
     schemes = martingale_schemes = ("exact",)

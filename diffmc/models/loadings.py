@@ -18,7 +18,7 @@ def abcd_vols(times: Numbers, a: Numbers, b: Numbers, c: Numbers, d: Numbers) ->
 
 
 def factor_loadings(correlation: Numbers, factors: int) -> Array:
-    """Unit rows whose products are near ``correlation``: its leading principal components, rescaled.
+    """Unit rows whose products are near ``correlation``: its leading components, rescaled.
 
     Multiply each row by that rate's vol to make a model's ``vols``.
     """

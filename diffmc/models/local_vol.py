@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diffmc.core.checked import PLAUSIBLE_RATE, Rule, number
+from diffmc.core.checked import PLAUSIBLE_RATE, Rule, number, static, subtree
 from diffmc.core.curve import Curve, accumulated, as_rate
 from diffmc.core.functions import UserFunction
 from diffmc.core.inputs import Numbers, as_array, check_type
@@ -47,15 +47,16 @@ class LocalVol(equity.AssetModel):
             ``vol(spot, time)``. Greeks reach each quote or node, and the numbers of a function that
             is a pytree, such as a ``jax.tree_util.Partial``.
 
-    ``scheme`` is ``"euler"`` or ``"milstein"``. The default is Milstein's for a surface, and Euler's
-    for a function, which then need not be smooth. The default step is at most 1/64 of a year, and
-    at most 1/32 of the time from today to the next date.
+    ``scheme`` is ``"euler"`` or ``"milstein"``. The default is Milstein's for a surface, and
+    Euler's for a function, which then need not be smooth. The default step is at most 1/64 of a
+    year, and at most 1/32 of the time from today to the next date.
     """
 
     spot: Array = number(above=0)
-    vol: Surface | UserFunction
+    vol: Surface | UserFunction = subtree()
     rate: Array | Curve = number(plausible=PLAUSIBLE_RATE)
     dividend: Array | Curve = number(plausible=PLAUSIBLE_RATE)
+    discrete_dividends: None = static()
 
     observables = equity.SPOT_OBSERVABLES
     coupled_schemes = ("milstein", "euler")
@@ -74,10 +75,7 @@ class LocalVol(equity.AssetModel):
         self.vol = vol if isinstance(vol, Surface) else UserFunction("vol", vol)
         self.rate = as_rate("rate", rate)
         self.dividend = as_rate("dividend", dividend)
-
-    @property
-    def discrete_dividends(self) -> None:
-        return None
+        self.discrete_dividends = None
 
     @property
     def schemes(self) -> tuple[str, ...]:  # type: ignore[override]

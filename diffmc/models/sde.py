@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from diffmc.core.arrays import matmul
-from diffmc.core.checked import PLAUSIBLE_RATE, Rule, number, static, tree_rules
+from diffmc.core.checked import PLAUSIBLE_RATE, Rule, number, static, subtree, tree_rules
 from diffmc.core.curve import Curve, as_rate
 from diffmc.core.functions import UserFunction
 from diffmc.core.inputs import Numbers, as_array, as_count, as_tree, check_type
@@ -89,7 +89,7 @@ class SDE(Model):
     drift: UserFunction
     diffusion: UserFunction
     x0: Array = number(ranks=(0, 1))
-    params: Any
+    params: Any = subtree()
     correlation: Array | None = number(ranks=(0, 2))
     rate: Array | Curve | UserFunction = number(plausible=PLAUSIBLE_RATE)
     asset: int | None = static()

@@ -4,13 +4,11 @@ With ``w`` the total implied variance at log-moneyness ``k = log(K/F)``, the loc
 
     ∂w/∂T / ((1 − k w′/(2w))² − w′² (1/w + 1/4)/4 + w″/2).
 
-Each expiry's ``log w`` is a natural cubic spline through its own quotes, and levels off beyond
-them. Between expiries ``w`` is linear in time at fixed ``k``.
+Between expiries ``w`` is linear in time at fixed ``k``.
 """
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +20,10 @@ from diffmc.core.arrays import matmul
 from diffmc.core.checked import PLAUSIBLE_VOL, Checked, Rule, number, static
 from diffmc.core.inputs import Numbers, as_array, as_dates, as_static, concrete
 from diffmc.core.rows import Rows
+from diffmc.models.smiles import Smiles, density_factor
 
 LogForward = Callable[[np.ndarray], Array]
 
-_RISE, _FALL = 3.0, 0.4  # the most that a wing's variance changes, as a share of its last quote's
 _LEAST_DENOMINATOR = 0.04
 _LOCAL_RANGE = (0.05**2, 8.0**2)  # of the local variance, over the implied variance there
 _CALENDAR_SLACK = 1e-3
@@ -91,33 +89,6 @@ class VolGrid(Surface):
         return jnp.sqrt(jnp.cumsum(middle**2 * np.diff(times, prepend=0)))
 
 
-def _smile(knots: Array, variances: Array) -> Callable[[Array], Array]:
-    """Total variance at one log-moneyness."""
-    if len(knots) == 1:
-        return lambda k: variances[0] + 0 * k
-    y, gaps = jnp.log(variances), jnp.diff(knots)
-    slopes, curves = jnp.diff(y) / gaps, jnp.zeros(len(knots))
-    if len(knots) > 2:
-        band = (
-            jnp.diag(gaps[:-1] + gaps[1:]) / 3
-            + (jnp.diag(gaps[1:-1], 1) + jnp.diag(gaps[1:-1], -1)) / 6
-        )
-        curves = jnp.pad(jnp.linalg.solve(band, jnp.diff(slopes)), 1)
-
-    def variance(k: Array) -> Array:
-        i = jnp.clip((k > knots).sum() - 1, 0, len(gaps) - 1)
-        inside = jnp.where(k < knots[0], knots[0], jnp.where(k > knots[-1], knots[-1], k))
-        a, b = knots[i + 1] - inside, inside - knots[i]
-        bend = curves[i] * (gaps[i] + a) + curves[i + 1] * (gaps[i] + b)
-        level = y[i] + slopes[i] * b - a * b * bend / (6 * gaps[i])
-        slope = slopes[i] + (curves[i + 1] * b * b - curves[i] * a * a) / (2 * gaps[i])
-        change = (slope - (curves[i + 1] - curves[i]) * gaps[i] / 6) * (k - inside)
-        room = jnp.where(change > 0, _RISE, _FALL)
-        return jnp.exp(level) * (1 + room * jnp.tanh(change / room))
-
-    return variance
-
-
 class ImpliedSurface(Surface):
     """Black-Scholes implied ``vols``, as three columns with a row for each quote, in any order.
 
@@ -162,52 +133,38 @@ class ImpliedSurface(Surface):
     def knots(self) -> tuple[float, ...]:
         return tuple(sorted(set(self.expiries)))
 
-    def _slices(self, log_forward: LogForward) -> list[tuple[np.ndarray, Array, Array]]:
-        """For each expiry, its rows in order of strike, their log-moneyness and total variance."""
-        expiries, logs, slices = np.array(self.expiries), np.log(self.strikes), []
-        for time, level in zip(self.knots, log_forward(np.array(self.knots)), strict=True):
-            rows = np.flatnonzero(expiries == time)
-            rows = rows[np.argsort(logs[rows])]
-            slices.append((rows, logs[rows] - level, self.vols.ravel()[rows] ** 2 * time))
-        return slices
+    def _smiles(self, levels: Array) -> Smiles:
+        """``levels`` is the log forward at each expiry."""
+        expiries, logs = np.array(self.expiries), np.log(self.strikes)
+        order, counts = np.lexsort((logs, expiries)), np.unique(expiries, return_counts=True)[1]
+        place = np.minimum(np.arange(counts.max() + 1), counts[:, None] - 1)
+        rows = order[(np.cumsum(counts) - counts)[:, None] + place]
+        variances = self.vols.ravel()[rows] ** 2 * expiries[rows]
+        return Smiles.through(logs[rows] - levels[:, None], variances, counts)
 
-    def _variances(self, times: np.ndarray, k: Array, log_forward: LogForward) -> tuple[Any, Array]:
+    def _variances(
+        self, times: np.ndarray, k: Array, log_forward: LogForward
+    ) -> tuple[Array, Array]:
         """``w`` with its two derivatives in ``k``, and its derivative in time."""
-        slices, knots = self._slices(log_forward), np.append(0.0, self.knots)
-        later = np.clip(np.searchsorted(knots, times), 1, len(knots) - 1)
-        found = jnp.zeros((2, 3, *k.shape))
-        for i, (_, points, variances) in enumerate(slices, 1):
-            smile = _smile(points, variances)
-            each = jnp.vectorize(
-                lambda x, f=smile: jnp.stack([f(x), jax.grad(f)(x), jax.grad(jax.grad(f))(x)]),
-                signature="()->(3)",
-            )
-            before, after = np.flatnonzero(later == i + 1), np.flatnonzero(later == i)
-            if len(before) + len(after):
-                sides = np.repeat([0, 1], [len(before), len(after)])
-                steps = np.append(before, after)
-                found = found.at[sides, :, steps].set(each(k[steps]).swapaxes(1, 2))
-        gap = jnp.asarray(np.diff(knots)[later - 1])[:, None]
-        share = jnp.asarray(times - knots[later - 1])[:, None] / gap
-        # After the last expiry, each strike's implied vol stays as it is.
-        beyond = (times > knots[-1])[:, None]
-        w = jnp.where(
-            beyond, found[1] * times[:, None] / knots[-1], found[0] + share * (found[1] - found[0])
-        )
-        return w, jnp.where(beyond, found[1, 0] / knots[-1], (found[1, 0] - found[0, 0]) / gap)
+        knots = np.array(self.knots)
+        later = np.minimum(np.searchsorted(knots, times), len(knots) - 1)
+        # Before the first expiry and after the last, each moneyness keeps its implied vol.
+        between = (later > 0) & (times <= knots[-1])
+        start = np.where(between, knots[later - 1], 0)
+        both = self._smiles(log_forward(knots)).at(np.append(later - 1, later), jnp.tile(k, (2, 1)))
+        before, after = jnp.split(both, 2, 1)
+        before *= between[:, None]
+        growth = (after - before) / jnp.asarray(knots[later] - start)[:, None]
+        return before + growth * jnp.asarray(times - start)[:, None], growth[0]
 
     def local_vols(self, times: np.ndarray, moneyness: Array, log_forward: LogForward) -> Array:
-        (w, slope, curve), growth = self._variances(times, moneyness, log_forward)
-        denominator = _density_factor(moneyness, w, slope, curve)
-        implied = w / jnp.asarray(times)[:, None]
-        local = growth / jnp.maximum(denominator, _LEAST_DENOMINATOR)
+        w, growth = self._variances(times, moneyness, log_forward)
+        implied = w[0] / jnp.asarray(times)[:, None]
+        local = growth / jnp.maximum(density_factor(moneyness, *w), _LEAST_DENOMINATOR)
         return jnp.sqrt(jnp.clip(local, _LOCAL_RANGE[0] * implied, _LOCAL_RANGE[1] * implied))
 
     def typical_deviations(self, times: np.ndarray, log_forward: LogForward) -> Array:
-        middle = [jnp.interp(0.0, k, w) for _, k, w in self._slices(log_forward)]
-        last = max(times.max(initial=0), self.knots[-1]) + 1
-        totals = jnp.stack([jnp.zeros(()), *middle, middle[-1] * last / self.knots[-1]])
-        return jnp.sqrt(jnp.interp(jnp.asarray(times), jnp.asarray([0, *self.knots, last]), totals))
+        return jnp.sqrt(self._variances(times, jnp.zeros((len(times), 1)), log_forward)[0][0, :, 0])
 
     def arbitrage_rules(self, log_forward: LogForward) -> Iterator[Rule]:
         """Each quote against the neighbouring expiries' smiles, and against its own neighbours."""
@@ -228,21 +185,15 @@ class ImpliedSurface(Surface):
 
 @jax.jit
 def _arbitrage(surface: ImpliedSurface, levels: Array) -> tuple[Array, Array]:
-    slices = lax.stop_gradient(surface)._slices(lambda _: lax.stop_gradient(levels))
-    smiles = [_smile(k, w) for _, k, w in slices]
-    calendar = butterfly = jnp.ones(len(surface.strikes), bool)
-    for i, (rows, k, w) in enumerate(slices):
-        slope = jax.grad(smiles[i])
-        factor = _density_factor(k, w, jax.vmap(slope)(k), jax.vmap(jax.grad(slope))(k))
-        butterfly = butterfly.at[rows].set(factor > 0)
-        for j in {i - 1, i + 1} & set(range(len(slices))):
-            # Only near the other expiry's quotes is its smile a fact, and not an extrapolation.
-            other, reach = slices[j][1], jnp.sqrt(w) / 2
-            compared = (k >= other[0] - reach) & (k <= other[-1] + reach)
-            rises = (j - i) * (jax.vmap(smiles[j])(k) - w) >= -_CALENDAR_SLACK * w
-            calendar = calendar.at[rows].min(rises | ~compared)
-    return calendar, butterfly
-
-
-def _density_factor(k: Array, w: Array, slope: Array, curve: Array) -> Array:
-    return (1 - k * slope / (2 * w)) ** 2 - slope**2 * (1 / w + 0.25) / 4 + curve / 2
+    surface, levels = lax.stop_gradient((surface, levels))
+    smiles, own = surface._smiles(levels), np.searchsorted(surface.knots, surface.expiries)
+    k = jnp.log(jnp.asarray(surface.strikes)) - levels[own]
+    others = np.clip(own + np.arange(-1, 2)[:, None], 0, len(levels) - 1)
+    w = smiles.at(others.ravel(), jnp.tile(k, 3)[:, None]).reshape(3, 3, -1)
+    total, reach = w[0, 1], jnp.sqrt(w[0, 1]) / 2
+    # Only near the other expiry's quotes is its smile a fact, and not an extrapolation.
+    near = (k >= smiles.knots[others, 0] - reach) & (
+        k <= smiles.knots[others, smiles.last[others]] + reach
+    )
+    falls = (others - own) * (w[0] - total) < -_CALENDAR_SLACK * total
+    return ~(falls & near).any(0), density_factor(k, *w[:, 1]) > 0

@@ -64,7 +64,7 @@ class Level(Integrand):
             return _powers(y, own, coarse.pay(terms[1], observed[1], paths))
 
         return fine._replace(
-            inputs=tuple(zip(fine.inputs, coarse.inputs, strict=True)),
+            inputs=((fine.inputs[0], coarse.inputs[0]), (fine.inputs[1], coarse.inputs[1])),
             observe=observe,
             pay=pay,
             state=(2 + antithetic) * fine.state,

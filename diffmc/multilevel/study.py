@@ -36,8 +36,8 @@ class Study:
         """The power of the tolerance that the cost follows."""
         if len(self.runs) < 2:
             raise ValueError(f"cost_exponent needs two or more tols; got {len(self.runs)}")
-        points = np.log([[float(run.tol), run.cost] for run in self.runs])
-        return float(np.polyfit(*points.T, 1)[0])
+        tols, costs = np.log([[float(run.tol), run.cost] for run in self.runs]).T
+        return float(np.polyfit(tols, costs, 1)[0])
 
     def __repr__(self) -> str:
         rows = [

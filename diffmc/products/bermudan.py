@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from diffmc.core.arrays import matmul, over_paths, prepend, running_product, with_paths
-from diffmc.core.checked import static
+from diffmc.core.checked import static, subtree
 from diffmc.core.functions import UserFunction
 from diffmc.core.inputs import Numbers, as_count, as_dates, check_type
 from diffmc.core.model import Model, check_one_asset
@@ -82,11 +82,11 @@ class Bermudan(Product):
     ``price`` fits the policy itself. ``fit_exercise`` returns a copy that keeps one.
     """
 
-    product: Exercisable
+    product: Exercisable = subtree()
     dates: tuple[float, ...] = schedule_field()
-    basis: UserFunction | None
+    basis: UserFunction | None = subtree()
     pilot: int = static()
-    policy: Policy | None
+    policy: Policy | None = subtree()
 
     def __init__(
         self,

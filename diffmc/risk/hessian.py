@@ -59,7 +59,7 @@ class Curvature(Differentiating):
         slopes = jax.vmap(functools.partial(slope, parameters))(rows)[0]
         moves = slopes
         if self.along is not None:
-            moves = jax.tree.map(lambda x: jnp.tensordot(self.along, x, 1)[None], slopes)
+            moves = jax.tree.map(lambda x: jnp.tensordot(columns @ rows.T, x, 1), slopes)
         bends, known = jax.vmap(jax.vmap(bend, (0, None)), (None, 0))(rows, columns)
         kernel = inputs.kernel(inputs(parameters)[1])
         plain, fixed = value_sample(kernel), with_paths(kernel.inputs[inputs.moving :])

@@ -83,7 +83,8 @@ class BarrierTilt(Recipe):
         if not (
             isinstance(model, BlackScholes)
             and model.assets is None
-            and model.lognormal_twin(1, "exact")[0] is model
+            and isinstance(model.vol, Array)
+            and model.discrete_dividends is None
             and isinstance(option, Barrier)
             and option.knock.endswith("in")
             and option.monitoring

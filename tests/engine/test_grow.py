@@ -57,10 +57,10 @@ def test_the_budget_returns_the_estimate_so_far(budget, paths):
 def test_an_interrupt_returns_the_estimate_so_far(monkeypatch, capsys):
     run_batch = engine._batch
 
-    def interrupted(integrand, run, job):
+    def interrupted(work, run):
         if run.batch == 3:
             raise KeyboardInterrupt
-        return run_batch(integrand, run, job=job)
+        return run_batch(work, run)
 
     monkeypatch.setattr(engine, "_batch", interrupted)
     with pytest.warns(dm.DiffmcWarning, match="stopped at 98,304 paths"):

@@ -13,11 +13,14 @@ import diffmc as dm
 from tests.helpers import (
     assert_agrees,
     assert_trees_close,
+    bates,
     black_scholes,
     decaying_vol,
     heston,
     hjm,
     libor,
+    local_vol,
+    merton,
     sample_mean,
 )
 
@@ -26,6 +29,9 @@ ASSET_MODELS = {
     "black_scholes": (black_scholes(**CURVES), {}),
     "heston_qe": (heston(**CURVES), {"max_step": 0.25}),
     "heston_euler": (heston(**CURVES), {"max_step": 0.1, "scheme": "euler"}),
+    "merton": (merton(**CURVES), {}),
+    "bates": (bates(**CURVES), {"max_step": 0.25}),
+    "local_vol": (local_vol(**CURVES), {"max_step": 0.25, "scheme": "euler"}),
 }
 RATE_MODELS = {
     "libor": (libor(), {"max_step": 0.25}),

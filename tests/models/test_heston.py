@@ -42,7 +42,9 @@ def test_qe_step_is_andersens(parameters):
     cases = list(itertools.product([0, 1e-4, 0.01, 0.04, 0.5], [-6, -0.9, 0, 1.7, 8], [-1, 0.3]))
     step = QuadraticExponential.over(*jnp.asarray(parameters))
     expected = [andersen(*case, *parameters) for case in cases]
-    np.testing.assert_allclose(np.transpose(step(*jnp.array(cases).T)), expected, 1e-9, 1e-11)
+    np.testing.assert_allclose(
+        np.transpose(step(*jnp.array(cases).T, weighted=False)[:2]), expected, 1e-9, 1e-11
+    )
 
 
 def test_published_prices():

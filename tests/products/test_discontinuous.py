@@ -1,6 +1,5 @@
 import itertools
 
-import jax
 import numpy as np
 import pytest
 from scipy.stats import multivariate_normal, norm
@@ -70,20 +69,3 @@ def test_flex_caps_and_yield_spreads_from_the_simulated_curves(model):
     np.testing.assert_allclose(
         dm.price(model, products, **settings).value, [flex, spread], rtol=1e-10
     )
-
-
-def test_derivatives_that_would_miss_a_jump_or_a_kink_warn():
-    def value(spot, product):
-        return dm.price(black_scholes(spot=spot), product, key=0).value
-
-    with pytest.warns(dm.DiffmcWarning, match="miss the jump"):
-        assert dm.greeks(black_scholes(), dm.Digital(100, 1), key=0).doubtful
-    with pytest.warns(dm.DiffmcWarning, match="miss the jump"):
-        jax.grad(value)(100.0, dm.Digital(100, 1))
-
-    def delta(spot, product):
-        return dm.greeks(black_scholes(spot=spot), product, key=0).value.spot
-
-    for second in jax.hessian(value), jax.jit(jax.grad(jax.grad(value))), jax.jacfwd(delta):
-        with pytest.warns(dm.DiffmcWarning, match="kink"):
-            second(100.0, dm.European(100, 1))

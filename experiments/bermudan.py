@@ -1,0 +1,68 @@
+"""A Bermudan put on 50 dates against QuantLib's simulation: true error and time, on one core."""
+
+import argparse
+import time
+
+import numpy as np
+
+import diffmc as dm
+from experiments import peers
+from experiments.style import markdown, three_digits
+from experiments.timing import machine, pin_to_one_core
+
+TRUE = 4.4778  # by backward quadrature; Longstaff and Schwartz (2001) print 4.478
+
+
+def curve(price, sizes, keys: int) -> list[tuple[int, float, float]]:
+    """Paths, warm time and root-mean-square error, bias and the fit included."""
+    points = []
+    for paths in sizes:
+        errors, times = [], []
+        for key in range(keys):
+            start = time.perf_counter()
+            errors.append(price(paths, key) - TRUE)
+            times.append(time.perf_counter() - start)
+        points.append((paths, min(times), float(np.sqrt(np.mean(np.square(errors))))))
+    return points
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--keys", type=int, default=24)
+    keys = parser.parse_args().keys
+    pin_to_one_core()
+    dm.setup()
+    model, put, dates = (
+        dm.BlackScholes(36, 0.2, 0.06),
+        dm.European(40, 1, "put"),
+        np.arange(1, 51) / 50,
+    )
+
+    def ours(paths, key):
+        return float(dm.price(model, dm.Bermudan(put, dates, pilot=paths), key=key, paths=paths))
+
+    def quantlibs(paths, key):
+        return peers.quantlib_bermudan(model, dm.Bermudan(put, dates), paths, paths // 4, key)
+
+    sides = {
+        "diffmc": curve(ours, [2**12, 2**14, 2**16], keys),
+        "QuantLib": curve(quantlibs, [2**14, 2**16, 2**18], keys),
+    }
+    rows = [
+        [name, f"{paths:,}", three_digits(1e3 * took), f"{error:.4f}"]
+        for name, points in sides.items()
+        for paths, took, error in points
+    ]
+    print(machine(), markdown(["", "Paths", "ms", "Error"], rows), sep="\n")
+
+    def time_to(points, error):
+        _, times, errors = np.log(points).T
+        return np.exp(np.polyval(np.polyfit(errors, times, 1), np.log(error)))
+
+    for error in 0.01, 0.005:
+        ratio = time_to(sides["QuantLib"], error) / time_to(sides["diffmc"], error)
+        print(f"To {error}, by a power law through each side's points: {ratio:.1f} times sooner")
+
+
+if __name__ == "__main__":
+    main()

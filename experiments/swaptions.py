@@ -1,0 +1,158 @@
+"""Fit a LIBOR market model to at-the-money swaption vols, and plot the fit against the market.
+
+The vols file has the columns expiry, tenor, and black_vol or normal_vol. Rows whose
+strike_minus_atm is not 0 are left out. The curve file has fixing_time and forward_6m, which makes
+the fixed legs half-yearly, or maturity and par_rate, which makes them annual. Times are years, or
+such as 6M. Without files the quotes are generated.
+
+The fit starts from Rebonato's formula and ends on simulation.
+"""
+
+import argparse
+import functools
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+import diffmc as dm
+from experiments.files import Table
+from experiments.style import figure
+from experiments.timing import machine
+
+KNOTS = np.array([0, 1, 2.5, 5, 10, 20, 35, 60])  # in years to fixing
+
+
+class Market(NamedTuple):
+    curve: dm.Curve
+    period: float
+    expiries: np.ndarray
+    tenors: np.ndarray
+    vols: np.ndarray
+    convention: str
+
+    @property
+    def dates(self) -> np.ndarray:
+        """Every payment date, in a pattern that repeats each period."""
+        offsets = np.unique(np.round(np.append(0, self.expiries % self.period), 12))
+        end = (self.expiries + self.tenors).max()
+        dates = (np.arange(0, end + self.period, self.period)[:, None] + offsets).ravel()
+        return dates[dates < end + 1e-9]
+
+    def swaptions(self) -> list[dm.Swaption]:
+        def at_the_money(expiry, tenor):
+            bonds = np.asarray(
+                self.curve.discount(expiry + np.arange(0, tenor + 1e-9, self.period))
+            )
+            rate = (bonds[0] - bonds[-1]) / (self.period * bonds[1:].sum())
+            return dm.Swaption(rate, expiry, tenor, period=self.period)
+
+        return list(map(at_the_money, self.expiries, self.tenors))
+
+
+def read(vols: Path, curve: Path) -> Market:
+    quotes, rates = Table(vols), Table(curve)
+    if "par_rate" in rates:
+        columns = rates.numbers("maturity", times=True), rates.numbers("par_rate")
+        built, period = dm.Curve.from_swaps(*columns), 1.0
+    else:
+        fixings, forwards = rates.numbers("fixing_time", times=True), rates.numbers("forward_6m")
+        order, period = np.argsort(fixings), 0.5
+        if not np.allclose(fixings[order], np.arange(len(order)) / 2) or abs(forwards).max() >= 1:
+            raise SystemExit(f"{curve}: needs a decimal forward for each half year from 0")
+        built = dm.Curve.from_discounts(
+            fixings[order] + 0.5, np.cumprod(1 / (1 + forwards[order] / 2))
+        )
+    columns = [quotes.numbers(name, times=True) for name in ("expiry", "tenor")]
+    columns.append(quotes.numbers("normal_vol", "black_vol"))
+    kept = quotes.numbers("strike_minus_atm") == 0 if "strike_minus_atm" in quotes else slice(None)
+    return Market(
+        built, period, *(x[kept] for x in columns), "normal" if "normal_vol" in quotes else "black"
+    )
+
+
+def generated() -> Market:
+    expiries, tenors = (x.ravel() for x in np.meshgrid([1.0, 2, 5, 10], [1.0, 2, 5, 10]))
+    vols = 0.004 + 0.003 * (1 - np.exp(-(expiries + tenors / 2) / 4))
+    curve = dm.Curve.from_swaps([1, 5, 10, 20], [-0.002, 0, 0.004, 0.008])
+    return Market(curve, 1.0, expiries, tenors, vols, "normal")
+
+
+def model_of(market: Market):
+    """A model from its parameters, and where to start them.
+
+    The vol, and the angle between two factors, are linear in the time to fixing between knots.
+    """
+    dates = market.dates
+    forwards, left = (
+        market.curve.forwards(dates),
+        (np.arange(len(dates) - 2) + 0.5) * np.diff(dates).mean(),
+    )
+    knots = KNOTS[: np.searchsorted(KNOTS, dates[-1]) + 1]
+
+    def model(p):
+        vols, angles = (jnp.interp(left, knots, p[name]) for name in ("vols", "angles"))
+        loadings = vols[:, None] * jnp.stack([jnp.cos(angles), jnp.sin(angles)], 1)
+        shift = p.get("shift", 0.0)
+        return dm.LiborMarketModel(forwards, loadings / (1 + 50 * shift), np.diff(dates), shift)
+
+    start = {"vols": np.full(len(knots), 0.3), "angles": 0.2 * np.sqrt(knots)}
+    return model, start | ({"shift": 0.03} if market.convention == "normal" else {})
+
+
+def roughness(p):
+    return jnp.concatenate([jnp.diff(p["vols"]), jnp.diff(p["angles"]) / 3, p["angles"][:1]])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("files", type=Path, nargs="*", help="the vols, and then the curve")
+    parser.add_argument("--paths", type=int, default=2**13)
+    parser.add_argument("--out", type=Path, default=Path("build/swaptions.png"))
+    options = parser.parse_args()
+    if len(options.files) not in (0, 2):
+        parser.error("give a vols file and a curve file, or neither")
+    dm.setup()
+    print(machine())
+    try:
+        market = read(*options.files) if options.files else generated()
+        model, start = model_of(market)
+        unit, name = (1e4, "basis points") if market.convention == "normal" else (100, "vol points")
+        fit = functools.partial(
+            dm.calibrate,
+            model,
+            market.swaptions(),
+            market.vols,
+            quoted_as=market.convention,
+            regularise=lambda p: roughness(p) / unit,
+            bounds={"vols": (0, 3)} | ({"shift": (0.01, 0.1)} if "shift" in start else {}),
+        )
+        for settings in {"pricer": "closed_form"}, {"key": 0, "paths": options.paths}:
+            began, result = time.perf_counter(), fit(start=start, **settings)
+            start, took = result.params, time.perf_counter() - began
+            print(f"{settings}: {result.status} after {result.steps} steps and {took:.0f} s")
+            print(f"root-mean-square error {unit * result.rmse:.2f} {name}")
+    except ValueError as error:
+        raise SystemExit(f"{' and '.join(map(str, options.files))}: {error}") from None
+    print(result)
+
+    page, axes = figure()
+    for tenor in np.unique(market.tenors):
+        rows = np.flatnonzero(market.tenors == tenor)
+        rows = rows[np.argsort(market.expiries[rows])]
+        (line,) = axes.plot(
+            market.expiries[rows], unit * result.fitted[rows], label=f"{tenor:g} years"
+        )
+        axes.plot(market.expiries[rows], unit * market.vols[rows], ".", color=line.get_color())
+    axes.set(
+        xlabel="expiry", ylabel=name, title="The model on fresh paths (lines) and the market (dots)"
+    )
+    page.legend(loc="outside right center", fontsize="small", title="tenor")
+    options.out.parent.mkdir(parents=True, exist_ok=True)
+    page.savefig(options.out)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,91 @@
+"""Every model with every product: adjoint Greeks against bumps, and intervals against the truth."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import diffmc as dm
+from tests.helpers import (
+    bates,
+    black_scholes,
+    gbm,
+    heston,
+    hjm,
+    libor,
+    local_vol,
+    merton,
+    two_assets,
+)
+
+DATES = [0.5, 1.0]
+ON_ANY_ASSETS = [
+    dm.Rainbow(100, 1, "min", "put"),
+    dm.Autocallable(100, DATES, 0.05, trigger=1.05, coupon_barrier=0.9, knock_in=0.8),
+    dm.Payoff(lambda s: dm.indicator(s[0].sum() - s[1].sum()) * jnp.sqrt(s[1].sum()), DATES),
+    dm.Bermudan(dm.Rainbow(105, 1, "min", "put"), DATES, pilot=2**15),
+]
+ON_ONE_ASSET = [
+    dm.European(100, 1),
+    dm.ForwardStart(1, 0.5, 1),
+    dm.Asian(100, DATES, past=[97], weights=[1, 2, 1]),
+    dm.Asian(100, expiry=1),
+    dm.Digital(100, 1, "put", "asset"),
+    dm.Barrier(100, 1, 120, "up-and-out", monitoring=DATES, rebate=1),
+    dm.Barrier(100, 1, 90, "down-and-in", "put", rebate=1),
+    dm.Lookback(None, 1, extreme=95),
+    dm.Basket(100, 1, [1]),
+    *ON_ANY_ASSETS,
+]
+ON_RATES = [
+    dm.Caplet(0.045, 1, "straddle"),
+    dm.Cap(0.045, 0.5, 1.5),
+    dm.FlexCap(0.045, 0.5, 1.5, 1),
+    dm.Swaption(0.045, 1, 1),
+    dm.YieldSpreadOption(0.001, 0.5, 0.5, 1.5),
+    dm.Bermudan(dm.Swaption(0.045, 0.5, 1.5), [0.5, 1, 1.5], pilot=2**15),
+]
+PAIRINGS = {
+    "black_scholes": (
+        black_scholes(discrete_dividends=dm.Dividends([0.75], 2, 0.01)),
+        ON_ONE_ASSET,
+    ),
+    "assets": (two_assets(), [dm.Basket(0, 1, [1, -1]), *ON_ANY_ASSETS]),
+    "heston": (heston(), ON_ONE_ASSET),
+    "merton": (merton(), ON_ONE_ASSET),
+    "bates": (bates(), ON_ONE_ASSET),
+    "local_vol": (local_vol(), ON_ONE_ASSET),
+    "sde": (gbm(), ON_ONE_ASSET),
+    "libor": (libor(4), ON_RATES),
+    "hjm": (hjm(forwards=[0.04, 0.043, 0.046, 0.05], vols=[0.25, 0.2, 0.15]), ON_RATES),
+}
+KEYS = 32
+
+
+@pytest.mark.filterwarnings("ignore:.*the tail is heavy")
+@pytest.mark.parametrize("name", PAIRINGS)
+def test_adjoint_greeks_agree_with_bumps_and_their_intervals_cover(name):
+    model, products = PAIRINGS[name]
+    products = [*products[:-1], dm.fit_exercise(model, products[-1], key=0, max_step=0.25)]
+    settings = {"max_step": 0.25, "paths": 2**12, "sampler": dm.Plain()}
+    adjoint, bumped = (
+        [
+            dm.greeks(model, products, key=first + key, method=method, **settings)
+            for key in range(KEYS)
+        ]
+        for method, first in [("adjoint", 0), ("bump", KEYS)]
+    )
+    truth, other = dm.merge(adjoint)._flat, dm.merge(bumped)._flat
+    # Each derivative is judged beside the largest effect that a like change has on its product.
+    sizes = np.maximum(abs(np.concatenate([np.ravel(x) for x in jax.tree.leaves(model)])), 0.05)
+    scale = abs(truth.value * sizes).max(1, keepdims=True) / sizes
+    errors = np.hypot(truth.stderr, other.stderr)
+    assert np.all(errors <= 0.12 * scale)
+    assert np.all(abs(truth.value - other.value) <= 4.5 * errors + 0.01 * scale)
+
+    values, stderrs = (
+        np.stack([getattr(run._flat, x) for run in adjoint]) for x in ("value", "stderr")
+    )
+    random = stderrs.min(0) > 1e-9 * scale
+    covered = abs(values - truth.value) <= 1.96 * stderrs
+    assert 0.92 <= covered[:, random].mean() <= 0.98
