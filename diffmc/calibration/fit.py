@@ -3,15 +3,17 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from diffmc.analytic.implied import CONVENTIONS
 from diffmc.calibration.formulae import check_formula
-from diffmc.calibration.objective import Evaluation, Objective, easier_to_simulate
+from diffmc.calibration.objective import Evaluation, Objective, easier_to_price
 from diffmc.calibration.quotes import check_quotes, terms_on_host
 from diffmc.calibration.result import Calibration, Local
-from diffmc.calibration.solvers import Bounds, Progress, by_optax, levenberg_marquardt, sizes
+from diffmc.calibration.solvers import Bounds, Progress, by_optax, levenberg_marquardt
 from diffmc.calibration.unknowns import Unknowns
 from diffmc.core.checked import checked_array, enforce_rules
 from diffmc.core.doubts import warn
@@ -34,19 +36,20 @@ _DEFAULT_PATHS = 2**15
 _CURVE_FIELDS = ("spot", "rate", "dividend", "discrete_dividends", "forwards")
 
 
-def _penalty(regularise: Any, start: np.ndarray) -> Any:
+def _penalty(regularise: Any, unknowns: Unknowns) -> Any:
     if regularise is None or callable(regularise):
         return regularise and UserFunction("regularise", regularise)
     strength = checked_array("regularise", regularise, at_least=0)
     check_rank("regularise", strength.shape, [0])
-    return jnp.stack([strength / sizes(start), jnp.asarray(start)])
+    start = unknowns.start
+    return jnp.stack([strength / unknowns.sizes(start), jnp.asarray(start)])
 
 
 def _status(progress: Progress, found: Evaluation, local: Local, weights: np.ndarray) -> str:
     """It has converged if a Gauss-Newton step would gain little beside the loss or the noise."""
     gain = ((found.jacobian @ (local.inverse @ found.residuals)) ** 2).sum()
     noise = (weights[:, None] * found.noise**2).sum()
-    rounding = (1e3 * float(jnp.finfo(float).eps) + 1e-6) ** 2 * (weights * found.values**2).sum()
+    rounding = (1e3 * float(jnp.finfo(float).eps) + 1e-5) ** 2 * (weights * found.values**2).sum()
     if progress.interrupted:
         return "interrupted"
     if gain <= (0.02 if noise else 1e-3) * (found.residuals**2).sum() + 4 * noise + rounding:
@@ -59,12 +62,12 @@ def _judged(objective: Objective, progress: Progress, bounds: Bounds) -> Calibra
     found = fresh = objective.at(x)
     if objective.run is not None:
         fresh = objective.with_key(stream_key(objective.run.key, Stream.FRESH.value)).at(x)
-    local, count = Local.at(x, found, bounds), len(weights)
+    local, count = Local.at(x, unknowns.sizes(x), found, bounds), len(weights)
     stderr = np.linalg.norm(
         local.inverse[:, :count] @ (np.sqrt(weights)[:, None] * found.noise), axis=1
     )
     status, names = _status(progress, found, local, weights), np.array(unknowns.labels)
-    unidentified = tuple(names[(local.unseen > 1e-3) | (stderr > sizes(x) / 2)].tolist())
+    unidentified = tuple(names[(local.unseen > 1e-3) | (stderr > unknowns.sizes(x) / 2)].tolist())
     doubts = []
     if status != "converged":
         remedy = "raise max_steps" if status == "max_steps" else "try another start or more paths"
@@ -81,8 +84,8 @@ def _judged(objective: Objective, progress: Progress, bounds: Bounds) -> Calibra
         )
     if len(dead := np.flatnonzero((weights > 0) & (found.values == 0) & (objective.quotes != 0))):
         doubts.append(
-            f"no path pays for {len(dead)} quote(s), the first in row {dead[0]}, so the fit could "
-            "not use them; use more paths, or start nearer"
+            f"the model gives nothing for {len(dead)} quote(s), the first in row {dead[0]}, so the "
+            "fit could not use them; start nearer, or simulate more paths"
         )
     parameters = unknowns.parameters(jnp.asarray(x))
     return Calibration(
@@ -104,18 +107,32 @@ def _judged(objective: Objective, progress: Progress, bounds: Bounds) -> Calibra
     )
 
 
-def _simulation(
-    contract: Discounted, convention: str, key: Any, paths: Any, sampler: Any
-) -> tuple[Discounted, Run]:
+def _prepared(contract: Discounted, convention: str, simulated: bool) -> Discounted:
     model, products = contract.model, contract.items
     flip = np.zeros(len(products), bool)
-    if convention != "price":  # a vol is the same for both kinds, and the cheaper has less noise
+    if convention != "price":  # a vol is the same for both kinds, and the cheaper keeps more digits
         flip = np.asarray(terms_on_host(model, products).intrinsic) > 0
-    contract = contract.of(tuple(easier_to_simulate(model, products, flip)))
+    return contract.of(tuple(easier_to_price(model, products, flip, simulated)))
+
+
+def _run(contract: Discounted, key: Any, paths: Any, sampler: Any) -> Run:
     sampler, words = Sobol() if sampler is None else sampler, as_key(key)
     check_sampler(sampler)
     count = as_paths(_DEFAULT_PATHS if paths is None else paths)
-    return contract, Run(contract, words, count, fitted(sampler, contract, words))
+    return Run(contract, words, count, fitted(sampler, contract, words))
+
+
+def _curves_move(unknowns: Unknowns, x: np.ndarray) -> bool:
+    """Whether the unknowns reach the spot or the curves, by which arbitrage is judged."""
+    if unknowns.build is None:
+        return any(name.startswith(_CURVE_FIELDS) for name in unknowns.labels)
+
+    def curves(x: Array) -> Any:
+        model = unknowns.model(x)
+        return [getattr(model, name, None) for name in _CURVE_FIELDS]
+
+    moves = jax.jit(lambda x: jax.jvp(curves, (x,), (jnp.sqrt(2.0 + jnp.arange(len(x))),))[1])
+    return any(np.any(move) for move in jax.tree.leaves(moves(jnp.asarray(x))))
 
 
 def calibrate(
@@ -178,12 +195,17 @@ def calibrate(
     )
     contract, run = Discounted.given(first, items, max_step, scheme), None
     enforce_rules(contract, advise=False)
-    curves_move = start is None and any(name.startswith(_CURVE_FIELDS) for name in unknowns.labels)
-    check_quotes(
-        rows, first, items, np.asarray(quotes), convention, check_arbitrage and not curves_move
-    )
-    if as_choice("pricer", pricer, ("simulation", "closed_form")) == "simulation":
-        contract, run = _simulation(contract, convention, key, paths, sampler)
+    x, given = unknowns.inside(*limits), np.asarray(quotes)
+    try:
+        check_quotes(rows, first, items, given, convention, check_arbitrage)
+    except ValueError:
+        if not _curves_move(unknowns, x):
+            raise
+        check_quotes(rows, first, items, given, convention, strict=False)
+    simulated = as_choice("pricer", pricer, ("simulation", "closed_form")) == "simulation"
+    contract = _prepared(contract, convention, simulated)
+    if simulated:
+        run = _run(contract, key, paths, sampler)
     elif any(setting is not None for setting in (paths, sampler, max_step, scheme)):
         raise ValueError("paths, sampler, max_step and scheme are for pricer='simulation'")
     else:
@@ -199,15 +221,19 @@ def calibrate(
         10**9,
     )
 
-    x = unknowns.start
     objective = Objective(
-        unknowns, contract, run, quotes, shares, _penalty(regularise, x), convention
+        unknowns, contract, run, quotes, shares, _penalty(regularise, unknowns), convention
     )
     at_start = objective.at(x)
     rows.require(
         np.isfinite(at_start.values + at_start.jacobian[: len(items)].sum(1)),
         lambda i: "the starting model's quote or its derivative is not finite; start elsewhere",
     )
+    if not at_start.jacobian.any():
+        raise ValueError(
+            f"no quote changes with {', '.join(unknowns.labels[:8])} at the start; free other "
+            "fields, or start nearer"
+        )
     with progress_bar(progress, " steps") as bar:
         search = Progress(x, bar)
         try:

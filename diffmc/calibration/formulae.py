@@ -14,7 +14,7 @@ from diffmc.calibration.conventions import Swaps, Vanillas, is_vanilla, vanillas
 from diffmc.core.checked import broken_rules, enforce_rules
 from diffmc.core.curve import step_vols
 from diffmc.core.doubts import nan_if_invalid
-from diffmc.core.inputs import check_type
+from diffmc.core.inputs import check_type, concrete
 from diffmc.core.model import Model
 from diffmc.core.product import Product
 from diffmc.core.special import safe_sqrt
@@ -42,6 +42,8 @@ def check_formula(model: Model, products: Sequence[Any]) -> None:
         )
     if getattr(model, "discrete_dividends", None) is not None:
         raise TypeError("there is no formula with discrete_dividends")
+    if isinstance(model, Merton) and concrete(model.vol) == 0:
+        raise ValueError("Merton's formula needs vol > 0; got 0")
     for i, product in enumerate(products):
         if not is_vanilla(model, product):
             raise TypeError(

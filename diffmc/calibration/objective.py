@@ -113,10 +113,12 @@ def _evaluate(objective: Objective, x: Array) -> Evaluation:
     return Evaluation(residuals, jnp.concatenate([quoted, penalised]), *rest)
 
 
-def easier_to_simulate(model: Model, products: Sequence[Any], flip: np.ndarray) -> list[Any]:
-    """Europeans conditioned on their last move, and the other way round where ``flip`` says."""
+def easier_to_price(
+    model: Model, products: Sequence[Any], flip: np.ndarray, smooth: bool
+) -> list[Any]:
+    """Vanillas the other way round where ``flip`` says, and Europeans conditioned if ``smooth``."""
     other = {"call": "put", "put": "call", "payer": "receiver", "receiver": "payer"}
-    lawful = getattr(model, "discrete_dividends", True) is None
+    lawful = smooth and getattr(model, "discrete_dividends", True) is None
 
     def easier(product: Any, flipped: bool) -> Any:
         if not is_vanilla(model, product):

@@ -108,7 +108,7 @@ def _check_prices(
         ~known | (prices >= (1 - 1e-3) * low),
         lambda i: (
             f"the price {prices[i]:g} is below the discounted intrinsic value, {low[i]:g}, "
-            "which is an arbitrage"
+            "which is an arbitrage. check_arbitrage=False fits it anyway"
         ),
     )
     high = options.discount * np.where(
@@ -119,7 +119,7 @@ def _check_prices(
         ~known | (prices <= high),
         lambda i: (
             f"the price {prices[i]:g} is above {high[i]:g}, the most that the option can be "
-            "worth, which is an arbitrage. Notionals are 1"
+            "worth, which is an arbitrage. Notionals are 1; check_arbitrage=False fits it anyway"
         ),
     )
 

@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffmc.calibration.objective import Evaluation, Objective
-from diffmc.calibration.solvers import Bounds, sizes
+from diffmc.calibration.solvers import FLAT, Bounds
 from diffmc.core.model import Model
 from diffmc.core.tables import as_frame, format_table, format_with_error
-
-_FLAT = 1e-6  # a direction whose singular value is below this share of the largest is not seen
 
 
 class Local(NamedTuple):
@@ -26,12 +24,12 @@ class Local(NamedTuple):
     unseen: np.ndarray
 
     @staticmethod
-    def at(x: np.ndarray, found: Evaluation, bounds: Bounds) -> "Local":
-        slope, near = found.jacobian.T @ found.residuals, 1e-3 * sizes(x)
+    def at(x: np.ndarray, sizes: np.ndarray, found: Evaluation, bounds: Bounds) -> "Local":
+        slope, near = found.jacobian.T @ found.residuals, 1e-3 * sizes
         moving = ~(((x - bounds[0] < near) & (slope > 0)) | ((bounds[1] - x < near) & (slope < 0)))
-        scale = sizes(x) * moving
+        scale = sizes * moving
         left, values, right = np.linalg.svd(found.jacobian * scale, full_matrices=False)
-        seen = values > _FLAT * values.max()
+        seen = values > FLAT * values.max()
         inverse = scale[:, None] * (right[seen].T / values[seen]) @ left[:, seen].T
         return Local(moving, inverse, moving * (1 - (right[seen] ** 2).sum(0)))
 

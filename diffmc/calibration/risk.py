@@ -16,7 +16,6 @@ from jax.flatten_util import ravel_pytree
 
 from diffmc.calibration.objective import Evaluation
 from diffmc.calibration.result import Calibration, Local
-from diffmc.calibration.solvers import sizes
 from diffmc.core.doubts import Doubt, flag, warn
 from diffmc.core.estimate import Estimate
 from diffmc.core.inputs import check_type
@@ -39,7 +38,7 @@ def _solved(
     x, (low, high), objective = fit.values, fit._bounds, fit._objective
     # A simulated Jacobian has kinks, so its differences must be wide.
     share = 0.03 if objective.run is not None else float(jnp.finfo(float).eps) ** (1 / 3)
-    size = sizes(x)
+    size = objective.unknowns.sizes(x)
 
     def times_hessian(u: np.ndarray) -> np.ndarray:
         v = np.ravel(u) * size
@@ -86,7 +85,7 @@ def quote_risk(
     )
 
     found, roots = objective.at(x), np.sqrt(np.asarray(objective.weights))
-    local = Local.at(x, found, calibration._bounds)
+    local = Local.at(x, objective.unknowns.sizes(x), found, calibration._bounds)
     approximate, loads = local.inverse @ local.inverse.T, found.jacobian[: len(roots)].T * roots
     solved = np.apply_along_axis(
         lambda g: _solved(calibration, found, approximate, g), -1, gradients.mean(0)

@@ -17,6 +17,8 @@ from diffmc.engine.compiled import compiled
 
 Bounds = tuple[np.ndarray, np.ndarray]
 
+FLAT = 1e-6  # a direction whose singular value is below this share of the largest is not seen
+_PULL = 1e-4
 _PATIENCE = 50  # steps without progress, after which an optax optimiser is stopped
 
 
@@ -41,38 +43,42 @@ def levenberg_marquardt(
     from scipy.optimize import least_squares  # slow to import
 
     start = progress.best[1]
-    last: list[Any] = [start, first]
+    size, last = objective.unknowns.sizes(start), {start.tobytes(): first}
+    # In directions that no residual sees, a faint pull keeps the unknowns from wandering.
+    values = np.linalg.svd(first.jacobian * size, compute_uv=False)
+    blind = len(values) < len(start) or values[-1] < FLAT * values[0]
+    pull = _PULL * values[0] * np.eye(len(start) * blind, len(start))
 
-    def at(x: np.ndarray) -> Evaluation:
-        if not np.array_equal(x, last[0]):
-            last[:] = x.copy(), objective.at(x)
-        return last[1]
+    def at(u: np.ndarray) -> tuple[np.ndarray, Evaluation]:
+        x = np.clip(start + size * u, *bounds)
+        if x.tobytes() not in last:
+            last.clear()
+            last[x.tobytes()] = objective.at(x)
+        return x, last[x.tobytes()]
 
-    def residuals(x: np.ndarray) -> np.ndarray:
-        found = at(x)
-        values = found.residuals * (1 if np.isfinite(found.jacobian).all() else np.nan)
+    def residuals(u: np.ndarray) -> np.ndarray:
+        x, found = at(u)
+        values = np.append(found.residuals, pull @ u) * (
+            1 if np.isfinite(found.jacobian).all() else np.nan
+        )
         progress.record(x, float(values @ values))
         return values
 
     # Sampling noise leaves nothing to gain from the last digits.
     close = max(1e-9 if objective.run is None else 1e-4, 10 * float(jnp.finfo(float).eps))
-    found = least_squares(
-        residuals,
-        start,
-        lambda x: at(x).jacobian,
-        bounds,
-        x_scale=sizes(start),
-        ftol=close,
-        xtol=close / 10,
-        gtol=None,
-        max_nfev=max_steps,
-    )
+    with np.errstate(all="ignore"):
+        found = least_squares(
+            residuals,
+            np.zeros(len(start)),
+            lambda u: np.r_[at(u)[1].jacobian * size, pull],
+            [(end - start) / size for end in bounds],
+            x_scale=1.0,
+            ftol=close,
+            xtol=close,
+            gtol=None,
+            max_nfev=max_steps,
+        )
     progress.exhausted = found.status == 0
-
-
-def sizes(x: np.ndarray) -> np.ndarray:
-    """What counts as a large change in each unknown."""
-    return np.maximum(abs(x), 0.1 * min(abs(x).max() or 1, 1))
 
 
 def _bounded(u: Array, low: Any, high: Any, size: Any) -> Array:
@@ -106,7 +112,7 @@ def by_optax(
     import optax  # slow to import
 
     start, optimiser = progress.best[1], optax.with_extra_args_support(optimiser)
-    frame = (*bounds, sizes(start))
+    frame = (*bounds, objective.unknowns.sizes(start))
     u = jnp.asarray(_unbounded(start, *frame), float)
     state, structure = jax.tree.flatten(optimiser.init(u))
     kinds = [jnp.asarray(x).dtype for x in state]

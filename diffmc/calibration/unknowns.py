@@ -75,6 +75,16 @@ class Unknowns(eqx.Module):
             np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.tree)]).astype(float)
         )
 
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """What counts as a large change in each unknown, near ``x``."""
+        return np.maximum(abs(x), 0.1 * min(abs(self.start).max() or 1, 1))
+
+    def inside(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The start, moved off any bound, where derivatives may not hold."""
+        x = self.start
+        step = np.minimum(self.sizes(x), high - low) / 4
+        return x + step * (x - low < 1e-3 * step) - step * (high - x < 1e-3 * step)
+
     def parameters(self, x: Array) -> Any:
         flat, unravel = ravel_pytree(self.tree)
         return unravel(

@@ -1,5 +1,6 @@
 """Zero rates from other quotes, in any order. They are differentiable in the quotes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -49,6 +50,28 @@ def zero_rates_from_discounts(times: Numbers, discounts: Numbers) -> tuple[np.nd
     return quotes.times, -jnp.log(quotes.values) / quotes.times
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _solve(
+    par_rates: Array, maturities: tuple[float, ...], period: float, accumulated: Any
+) -> Array:
+    import optimistix  # slow to import
+
+    times = np.array(maturities)
+    # Coupons are counted back from maturity, so any short period comes first.
+    ends = np.maximum(times[:, None] - period * np.arange(np.ceil(times[-1] / period) + 1), 0)
+
+    def mismatch(zero_rates: Array, par_rates: Array) -> Array:
+        discounts = jnp.exp(-accumulated(times, zero_rates, ends[:, :-1]))
+        return (1 - discounts[:, 0]) / (-np.diff(ends) * discounts).sum(1) - par_rates
+
+    close = 100 * float(jnp.finfo(par_rates.dtype).eps) / min(maturities[0], 1)
+    solver: Any = optimistix.Newton(rtol=close, atol=close)
+    found: Any = optimistix.root_find(
+        mismatch, solver, par_rates, par_rates, max_steps=50, throw=False
+    )
+    return found.value * jnp.where(abs(mismatch(found.value, par_rates)) < 10 * close, 1, jnp.nan)
+
+
 def zero_rates_from_swaps(
     maturities: Numbers,
     rates: Numbers,
@@ -56,8 +79,6 @@ def zero_rates_from_swaps(
     accumulated: Callable[[np.ndarray, Array, np.ndarray], Array],
 ) -> tuple[np.ndarray, Array]:
     """``accumulated(times, zero_rates, dates)`` is the curve's own interpolation."""
-    import optimistix  # slow to import
-
     quotes, period = (
         Quotes(("maturities", "rates"), maturities, rates),
         as_duration("period", period),
@@ -65,25 +86,7 @@ def zero_rates_from_swaps(
     quotes.require_decimals("rates")
     quotes.rows.require(quotes.given_times > 0, lambda i: "maturities must be after today; got 0")
     times = quotes.times
-    # Coupons are counted back from maturity, so any short period comes first.
-    ends = np.maximum(times[:, None] - period * np.arange(np.ceil(times[-1] / period) + 1), 0)
-    accruals = -np.diff(ends, axis=1)
-
-    def mismatch(zero_rates: Array, par_rates: Array) -> Array:
-        discounts = jnp.exp(-accumulated(times, zero_rates, ends[:, :-1]))
-        return (1 - discounts[:, 0]) / (accruals * discounts).sum(1) - par_rates
-
-    @jax.jit
-    def solve(par_rates: Array) -> Array:
-        close = 100 * float(jnp.finfo(par_rates.dtype).eps) / min(times[0], 1)
-        solver: Any = optimistix.Newton(rtol=close, atol=close)
-        found: Any = optimistix.root_find(
-            mismatch, solver, par_rates, par_rates, max_steps=50, throw=False
-        )
-        solved = abs(mismatch(found.value, par_rates)) < 10 * close
-        return found.value * jnp.where(solved, 1, jnp.nan)
-
-    zero_rates = solve(quotes.values)
+    zero_rates = _solve(quotes.values, tuple(times.tolist()), period, accumulated)
     if (known := concrete(zero_rates)) is not None and not np.isfinite(known).all():
         rates = np.asarray(concrete(quotes.values))
         odd = times[abs(np.diff(rates, prepend=rates[0])).argmax()]

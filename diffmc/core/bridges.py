@@ -40,6 +40,7 @@ class Bridges(eqx.Module):
         growth_start, growth_end: The interest from each end to the end of the interval.
         final: The value at the interval's end.
         loose_final: Whether that differs from the last step's end.
+        rests: Whether a step may lack variance while others have some, and so jump at a barrier.
     """
 
     start: PerStep
@@ -54,6 +55,7 @@ class Bridges(eqx.Module):
     final: Array
     loose_final: Array
     log: bool = eqx.field(static=True)
+    rests: bool = eqx.field(static=True)
 
     def extreme(self, sign: int) -> Array:
         """A draw of the spot's minimum, or for a negative sign of its maximum."""
@@ -89,7 +91,8 @@ class Bridges(eqx.Module):
             ends = jnp.where(self.loose_end > 0, safe_a * kink(b, width), 0)
             starts = jnp.where(self.loose_start > 0, safe_b * kink(a, width), 0)
             bridged += 2 * (ends + starts) / variance
-        chances = jnp.where(random, bridged, (a > 0) & (b > 0))
+        straight = indicator(jnp.minimum(a, b)) if self.rests else (a > 0) & (b > 0)
+        chances = jnp.where(random, bridged, straight)
         return jnp.where(self.used > 0, chances, 1), last
 
     def survival(self, barrier: Array, side: str) -> Array:

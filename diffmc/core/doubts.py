@@ -28,6 +28,7 @@ class Doubt(enum.IntFlag):
     UNFINISHED = enum.auto()
     MISSED_JUMP = enum.auto()
     MISSED_KINK = enum.auto()
+    JUMPING_MODEL = enum.auto()
     FIXED_POLICY = enum.auto()
     ON_A_BOUND = enum.auto()
     UNSTABLE = enum.auto()
@@ -65,11 +66,15 @@ EXPLANATIONS = {
     Doubt.UNFINISHED: "the run stopped at {paths} paths, before it had met the tolerance",
     Doubt.MISSED_JUMP: (
         "the payoff jumps through a raw comparison, floor or the like, and derivatives miss the "
-        "jump; write it with dm.indicator, or use method='likelihood_ratio' or 'bump'"
+        "jump; write it with dm.indicator, by sums and products, or use method='bump'"
     ),
     Doubt.MISSED_KINK: (
         "the payoff has a raw kink, such as jnp.maximum or abs, and second derivatives miss it; "
         "write it with dm.positive, or use method='likelihood_ratio' or 'bump'"
+    ),
+    Doubt.JUMPING_MODEL: (
+        "the model's drift or vol jumps with its state, and pathwise derivatives miss that; make "
+        "it continuous, or use method='likelihood_ratio' with scheme='euler'"
     ),
     Doubt.FIXED_POLICY: (
         "second derivatives miss how a Bermudan's exercise moves; for gamma in the spot use "

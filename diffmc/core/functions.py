@@ -31,6 +31,10 @@ class Same:
         return isinstance(other, Same) and self._key() == other._key()
 
 
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
 class UserFunction(eqx.Module):
     """A callable as a pytree. The floats in an Equinox module or a ``Partial`` become leaves."""
 
@@ -42,7 +46,7 @@ class UserFunction(eqx.Module):
         if not callable(fn):
             raise TypeError(f"{name} must be a function; got {type(fn).__name__}")
         leaves, self.structure = jax.tree.flatten(fn)
-        floats, rest = eqx.partition(leaves, eqx.is_inexact_array_like)
+        floats, rest = eqx.partition(leaves, _is_float)
         self.floats = jax.tree.map(functools.partial(as_array, name), floats)
         self.rest = tuple(map(Same, rest))
 

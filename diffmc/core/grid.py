@@ -60,6 +60,12 @@ class TimeGrid:
         first = float(gaps[0]) if len(gaps) else _DAY
         return TimeGrid(times, ageing * first, first)
 
+    def aged_in_one_step(self) -> "TimeGrid":
+        """For coefficients that may jump at any time, which must then stay where it is."""
+        if not self.elapsed or not self.steps:
+            return self
+        return TimeGrid(self.times, self.elapsed / self.first_date * self.times[1], self.times[1])
+
     @property
     def steps(self) -> int:
         return len(self.times) - 1

@@ -58,6 +58,13 @@ def _step(x: Array, width: Array | None = None, *, order: int, tie: float) -> Ar
     return jnp.where(smoothed, kernel / width**order, 0)
 
 
+def rounded_step(x: Array, width: Array) -> Array:
+    """The kernel's integral: the step, rounded in value too."""
+    smoothed = (width > 0) & (x != 0)
+    u = jnp.clip(x / jnp.where(smoothed, width, 1), -40, 40)
+    return jnp.where(smoothed, ndtr(u) + u * normal_density(u) / 2, x > 0)
+
+
 def _step_jvp(primals: Any, tangents: Any, *, order: int, tie: float) -> tuple[Array, Any]:
     value, moved = step_p.bind(*primals, order=order, tie=tie), tangents[0]
     if isinstance(moved, ad.Zero):

@@ -72,6 +72,15 @@ class Model(Checked):
         return None
 
     @property
+    def spot_today(self) -> Array | None:
+        """For a model of one asset."""
+        return None
+
+    def user_coefficients(self) -> tuple[Callable[[Array, Array], Array], Array, Array] | None:
+        """To search for jumps in: a function of the state and time, today's state, and its vol."""
+        return None
+
+    @property
     def tenor(self) -> Tenor | None:
         """The periods of a model of forward rates; None for any other."""
         return None

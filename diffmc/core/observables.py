@@ -153,14 +153,14 @@ def _each(fn: Any, bridges: Any) -> Any:
 class Conditional(Observable):
     """The spot's ``Law`` on ``date``, given at least everything up to ``start``.
 
-    Unless it is ``needed``, it shows None where the model has no such law or the engine has no
-    use for it.
+    A product that can do without says when it wants the law: ``"wanted"`` for its prices, or
+    ``"optional"`` if the engine has a use for it. Otherwise it then sees None.
     """
 
     start: np.ndarray
-    needed: bool = eqx.field(static=True)
+    need: str = eqx.field(static=True)
     description = "the law of the spot's last move"
 
-    def __init__(self, date: ArrayLike, start: ArrayLike = 0.0, needed: bool = True) -> None:
+    def __init__(self, date: ArrayLike, start: ArrayLike = 0.0, need: str = "needed") -> None:
         self.date, self.start = np.broadcast_arrays(_dates(date), _dates(start))
-        self.needed = needed
+        self.need = need

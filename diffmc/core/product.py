@@ -35,6 +35,16 @@ class Product(Checked):
     continuous_derivatives: ClassVar[int | None] = None
     one_asset: ClassVar[bool] = False  # whether to refuse a model whose spot is a vector
 
+    @property
+    def jumps(self) -> bool | None:
+        """Whether a path's payoff jumps as the parameters move, so that a bump must be wide."""
+        return None if self.continuous_derivatives is None else self.continuous_derivatives < 0
+
+    @property
+    def breaks_today(self) -> tuple[Array, ...]:
+        """The levels of today's spot at which the price has a kink. A bump must not cross one."""
+        return ()
+
     @abc.abstractmethod
     def schedule(self, model: Model) -> Schedule:
         """The dates. ``model`` is there for its static facts, such as its tenor dates."""

@@ -14,7 +14,14 @@ class Rows:
 
     def __init__(self, *columns: Any) -> None:
         indices = (getattr(column, "index", None) for column in columns)
-        self._labels = next((list(i) for i in indices if i is not None and not callable(i)), None)
+        found = [list(index) for index in indices if index is not None and not callable(index)]
+        self._labels = found[0] if found else None
+        for other in found[1:]:
+            if other != found[0] and set(other) == set(found[0]):
+                raise ValueError(
+                    "columns are matched by position, but two pandas columns have the same labels "
+                    "in different orders; align them first"
+                )
 
     def name(self, row: int) -> str:
         label = row if self._labels is None or row >= len(self._labels) else self._labels[row]

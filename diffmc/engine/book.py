@@ -19,7 +19,7 @@ from diffmc.core.model import Model, check_one_asset, check_serves
 from diffmc.core.observables import Conditional, Deflator, Observable
 from diffmc.core.product import Product, Schedule
 from diffmc.engine.kernel import Estimator
-from diffmc.engine.sites import widths_from, with_sites
+from diffmc.engine.sites import Mode, widths_from, with_sites
 from diffmc.products.portfolio import Portfolio, holding_weights, holdings
 
 Priceable = Product | Portfolio | Sequence[Product | Portfolio]
@@ -57,12 +57,15 @@ def _schedule(product: Product, model: Model, estimator: Estimator) -> Schedule:
     check_type(f"{name}.schedule", schedule, Schedule, "a Schedule")
 
     def kept(entry: Any) -> Any:
-        if not isinstance(entry, Conditional) or entry.needed:
+        if not isinstance(entry, Conditional):
             return entry
+        if entry.need == "needed" and estimator.scores:
+            raise ValueError(f"{name} takes the law of a move, which the likelihood ratio fixes")
+        if entry.need == "optional":
+            useful = estimator.condition != "never" and isinstance(entry, model.observables)
+            return entry if useful and not estimator.scores else None
         return (
-            entry
-            if estimator.condition != "never" and isinstance(entry, model.observables)
-            else None
+            None if entry.need == "wanted" and (estimator.scores or estimator.searching) else entry
         )
 
     return schedule._replace(observe=jax.tree.map(kept, schedule.observe, is_leaf=_is_observable))
@@ -103,14 +106,14 @@ class _Group:
         if not _is_observable(entry):
             return jnp.asarray(entry)[..., None]
         observed = next(observations)
-        if observed is None and entry.needed:
+        if observed is None and entry.need != "optional":
             raise TypeError(f"{self.name} needs {entry.description}, which this model lacks")
         if isinstance(observed, Law) and self.estimator.condition == "values":
             return dataclasses.replace(observed, values=True)
         return observed
 
     def amounts(
-        self, terms: Any, widths: Any, observations: Iterator[Any], paths: int
+        self, terms: Any, widths: Any, observations: Iterator[Any], paths: int, mode: Mode
     ) -> tuple[Array, Any, Array]:
         """The cash flows, the arguments of the steps and kinks in them, and their deflators."""
         shown = [self._shown(entry, observations) for entry in self.entries]
@@ -129,13 +132,15 @@ class _Group:
             return amounts.reshape(deflators.shape[1:-1])
 
         def one_path(widths: Any, *arguments: Any) -> tuple[Array, Any]:
-            return with_sites(cashflows, widths, self.estimator.soft, *arguments)
+            return with_sites(cashflows, widths, mode, *arguments)
 
         each = jax.vmap(lambda *one: over_paths(one_path, paths, *one), axis_size=len(deflators))
         return *each(widths, terms, shown), deflators
 
     def values(self, terms: Any, widths: Any, observations: Iterator[Any], paths: int) -> Array:
-        amounts, _, deflators = self.amounts(terms, widths, observations, paths)
+        amounts, _, deflators = self.amounts(
+            terms, widths, observations, paths, self.estimator.mode
+        )
         # XLA makes a comparison times NaN zero, which would hide a failed path.
         discounted = jnp.where(jnp.isnan(deflators), jnp.nan, amounts * deflators)
         return discounted.sum(tuple(range(1, deflators.ndim - 1)))
@@ -180,7 +185,7 @@ class Book:
         remaining, widths = iter(observations), []
         for group in self._groups:
             terms = with_paths(jax.lax.stop_gradient(group.terms))
-            seen = group.amounts(terms, None, remaining, paths)[1]
+            seen = group.amounts(terms, None, remaining, paths, "exact")[1]
             widths.append(widths_from(seen, group.estimator.paths) if group.needs_widths else None)
         return *self.terms[:2], widths
 

@@ -214,8 +214,13 @@ class Controlled(Integrand):
     controls: tuple[AbstractControl, ...]
     coefficients: Array | None = None
 
-    def _continuous_derivatives(self) -> int | None:
-        return self.base._continuous_derivatives()
+    def _jumps(self) -> bool | None:
+        given = [getattr(c, "product", getattr(c, "payoff", None)) for c in self.controls]
+        own = [product for product in given if isinstance(product, Product | Portfolio)]
+        if not own:
+            return self.base._jumps()
+        contract = _contract(self.base, "A product as a control")
+        return contract.of([*contract.items, *own])._jumps()
 
     def _unvouched(self) -> Integrand | None:
         own = [c.payoff for c in self.controls if isinstance(c, Control) and c.is_differentiated]
@@ -256,6 +261,8 @@ class Controlled(Integrand):
             return values[: own.outputs] - (beta * thawed(values[own.outputs :])).sum(1)
 
         beta = None if self.coefficients is None else lax.stop_gradient(self.coefficients)
+        if beta is not None and estimator.bumped:  # a bump would move it, and not its value
+            beta *= ~frozen
         known = thawed(jnp.stack([term.value for term in terms]))
         inputs = [k.inputs[0] for k in kernels], ([k.inputs[1] for k in kernels], beta)
         return own._replace(

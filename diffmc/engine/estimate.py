@@ -65,9 +65,9 @@ def with_breaks(
 ) -> dict[str, Estimate]:
     """Mark derivatives that miss a jump or a kink, and watch for any that JAX takes later."""
     order = 2 if job.traced else job.pathwise
-    breaks = unseen_breaks(integrand, order) if order else None
+    breaks = unseen_breaks(integrand, order, job.only_scores) if order else None
     if breaks is not None and job.pathwise:
-        missed = breaks if job.pathwise > 1 else breaks & Doubt.MISSED_JUMP.value
+        missed = breaks if job.pathwise > 1 else breaks & ~Doubt.MISSED_KINK.value
         found["risk"] = dataclasses.replace(found["risk"], flags=found["risk"].flags | missed)
     if not job.traced:
         return found
@@ -75,7 +75,10 @@ def with_breaks(
     if getattr(getattr(integrand, "base", integrand), "policies", ()):
         flags, breaks = flags | Doubt.FIXED_POLICY.value, flags
     taken = {"value": 0, "risk": job.taken}
-    return {name: watched(e, taken[name], flags, breaks is not None) for name, e in found.items()}
+    return {
+        name: watched(e, integrand, taken[name], flags, breaks is not None)
+        for name, e in found.items()
+    }
 
 
 def estimates(

@@ -22,7 +22,7 @@ from diffmc.core.stepping import Stepping
 from diffmc.engine.book import Book, Priceable
 from diffmc.engine.discrete import as_stepping, discretise, simulation_kernel
 from diffmc.engine.kernel import AS_WRITTEN, Estimator, Integrand, Kernel, fixed_pilot
-from diffmc.engine.sites import widths_from, with_sites
+from diffmc.engine.sites import Mode, widths_from, with_sites
 from diffmc.products.bermudan import Bermudan, Policy
 from diffmc.products.portfolio import Portfolio, as_products, holdings
 from diffmc.sampling.sampler import Space
@@ -86,6 +86,7 @@ class Discounted(Integrand):
             shape=book.shape,
             inputs=(simulation.coefficients, terms),
             pay=book.values,
+            sides=self._sides() if estimator.bumped else False,
             state=kernel.state + watched,
             certain=kernel.certain | book.is_known_today(),
             flags=kernel.flags | book.broken_rules(),
@@ -112,9 +113,14 @@ class Discounted(Integrand):
     def _holdings(self) -> list[Product]:
         return [one for item in self.items for one in holdings(item)]
 
-    def _continuous_derivatives(self) -> int | None:
-        orders = [one.continuous_derivatives for one in self._holdings()]
-        return None if None in orders else min(order for order in orders if order is not None)
+    def _jumps(self) -> bool | None:
+        each = [one.jumps for one in self._holdings()]
+        return True if any(each) else None if None in each else False
+
+    def _sides(self) -> Array:
+        spot = self.model.spot_today
+        levels = [level for one in self._holdings() for level in one.breaks_today]
+        return jnp.array([spot > level for level in levels if spot is not None], bool)
 
     def _unvouched(self) -> Integrand | None:
         unknown = tuple(one for one in self._holdings() if one.continuous_derivatives is None)
@@ -132,11 +138,13 @@ class Function(Integrand):
         self.size = as_count("dim", dim, 0, MAX_DIM)
 
     def _kernel(self, estimator: Estimator = AS_WRITTEN) -> Kernel:
-        def one(f: UserFunction, widths: Any, z: Array) -> tuple[Array, Any]:
-            return with_sites(lambda f, z: f.real_result("f", z), widths, estimator.soft, f, z)
+        def one(f: UserFunction, widths: Any, z: Array, mode: Mode = "exact") -> tuple[Array, Any]:
+            return with_sites(lambda f, z: f.real_result("f", z), widths, mode, f, z)
 
         def pay(terms: Any, z: Array, paths: int) -> Array:
-            return over_paths(lambda *a: one(*a)[0], paths, *terms, z).reshape(-1, paths)
+            return over_paths(lambda *a: one(*a, mode=estimator.mode)[0], paths, *terms, z).reshape(
+                -1, paths
+            )
 
         point = jax.ShapeDtypeStruct((self.size,), jnp.result_type(float))
         shape, widths = jax.eval_shape(one, self.f, None, point)[0].shape, None

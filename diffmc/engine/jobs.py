@@ -79,8 +79,13 @@ class Job(eqx.Module):
 
     @property
     def pathwise(self) -> int:
-        """How many times it differentiates the payoff itself."""
+        """How many derivatives it takes by autodiff."""
         return 0
+
+    @property
+    def only_scores(self) -> bool:
+        """Whether the spots after today are held fixed in all of them."""
+        return False
 
     def estimator(self, run: Run) -> Estimator:
         """A weighted sampler is tuned to the very normals that conditioning would take out."""
@@ -113,13 +118,17 @@ class Differentiating(Job):
 
     @property
     def pathwise(self) -> int:
-        return 0 if self.scores and not self.terms else self.taken
+        return self.taken
+
+    @property
+    def only_scores(self) -> bool:
+        return self.scores and not self.terms
 
     def estimator(self, run: Run) -> Estimator:
         own = super().estimator(run)
         if not self.scores:
             return own
-        return own._replace(order=max(own.order, self.taken), condition="never", scores=True)
+        return own._replace(condition="never", scores=True)
 
 
 class Gradient(Differentiating):

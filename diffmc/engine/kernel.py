@@ -17,6 +17,7 @@ from diffmc.core.arrays import with_paths
 from diffmc.core.doubts import nan_if_invalid
 from diffmc.core.limits import PILOT_CHUNK
 from diffmc.engine.compiled import compiled
+from diffmc.engine.sites import Mode
 from diffmc.sampling.random import as_key, normal_columns
 from diffmc.sampling.sampler import Space
 
@@ -30,7 +31,8 @@ class Estimator(NamedTuple):
         condition: Where a product may take the expectation of a last move in closed form.
         scores: Whether to hold the states fixed, and differentiate their density.
         ageing: As in a ``Stepping``.
-        soft: Whether ``indicator`` and ``positive`` are rounded in value, to look for other jumps.
+        searching: Whether ``indicator`` and ``positive`` are rounded off, to look for other breaks.
+        bumped: Whether derivatives will come from differences.
     """
 
     order: int = 0
@@ -38,7 +40,12 @@ class Estimator(NamedTuple):
     condition: Literal["never", "derivatives", "values"] = "never"
     scores: bool = False
     ageing: float = 0.0
-    soft: bool = False
+    searching: bool = False
+    bumped: bool = False
+
+    @property
+    def mode(self) -> Mode:
+        return "bounded" if self.searching else "rounded" if self.order else "exact"
 
 
 AS_WRITTEN = Estimator()
@@ -59,6 +66,7 @@ class Kernel(NamedTuple):
         risk_flags: Further doubts about pathwise derivatives.
         known: A part of each value that needs no sampling.
         rough, wide_bumps, commutative: As for a ``Simulation``.
+        sides: For bumps, which side today's spot is on of each level where the value breaks.
         elapsed: The time that ageing has taken off.
         extras: From the terms, the observations and the values to more quantities to tally.
     """
@@ -76,6 +84,7 @@ class Kernel(NamedTuple):
     rough: ArrayLike = False
     wide_bumps: ArrayLike = False
     commutative: bool = True
+    sides: ArrayLike = False
     elapsed: float = 0.0
     extras: Callable[[Any, Any, Array], dict[str, Array]] | None = None
 
@@ -99,8 +108,8 @@ class Integrand(eqx.Module):
     @abc.abstractmethod
     def _kernel(self, estimator: Estimator = AS_WRITTEN) -> Kernel: ...
 
-    def _continuous_derivatives(self) -> int | None:
-        """As for a product; None if any part does not say."""
+    def _jumps(self) -> bool | None:
+        """Whether a path's payoff jumps as the parameters move; None if that is not known."""
         return None
 
     def _unvouched(self) -> "Integrand | None":

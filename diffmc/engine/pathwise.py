@@ -20,7 +20,7 @@ from diffmc.engine.chunks import Sample
 from diffmc.engine.kernel import Estimator, Integrand, Kernel
 from diffmc.engine.rounding import priced
 
-_ARRAYS = ("inputs", "certain", "flags", "risk_flags", "known", "rough", "wide_bumps")
+_ARRAYS = ("inputs", "certain", "flags", "risk_flags", "known", "rough", "wide_bumps", "sides")
 _FEW_PARAMETERS = 64
 _LARGEST_JACOBIAN = 2**25
 _AT_ONCE = 8  # tangents or cotangents that share a pass

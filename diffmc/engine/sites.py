@@ -2,46 +2,61 @@
 
 A payoff is traced for one path and evaluated again from its jaxpr, which reaches calls inside
 loops, branches and jitted helpers without any global state.
+
+Derivatives come from a second evaluation in which each indicator is rounded in value too. So they
+are right however the indicators are combined, as when a loop multiplies by the same one again.
 """
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend import core
 
-from diffmc.core.jumps import step_p
+from diffmc.core.jumps import rounded_step, step_p, with_derivatives
 from diffmc.core.widths import bandwidth, scales
 
 _CALLS = {"jit", "pjit", "closed_call", "remat2", "checkpoint"}
+
+# As written; with indicators rounded; or with every site rounded within a bounded range.
+Mode = Literal["exact", "rounded", "bounded"]
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation, those of inner jaxprs too."""
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
+        for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
 
 
 def _holds_sites(equation: Any) -> bool:
-    inner = (e for jaxpr in jaxprs_in_params(equation.params) for e in equations(jaxpr))
+    inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in equations(jaxpr))
     return equation.primitive is step_p or any(e.primitive is step_p for e in inner)
 
 
-def _site(x: Array, width: Array, soft: bool, params: dict[str, Any]) -> Array:
+def _site(x: Array, width: Array, mode: Mode, params: dict[str, Any]) -> Array:
     width = jnp.broadcast_to(lax.stop_gradient(width), x.shape).astype(x.dtype)
-    if not soft or params["order"] > 0:
+    if mode == "rounded" and is_indicator(params):
+        return rounded_step(x, width)
+    if mode != "bounded" or params["order"] > 0:
         return step_p.bind(x, width, **params)
-    length = jnp.sqrt(x * x + jnp.where(width > 0, width, 1) ** 2)
-    return (1 + x / length) / 2 if params["order"] == 0 else (x + length) / 2
+    width = jnp.where(width > 0, width, 1)
+    u = jnp.clip(x / width, -1, 1)
+    if params["order"] == 0:
+        return jnp.where(x == 0, 0, (2 + 3 * u - u**3) / 4)
+    return jnp.where(u >= 1, x, width * (1 + u) ** 2 / 4)
 
 
-def _evaluate(jaxpr: Any, widths: Any, soft: bool, *arguments: Any) -> tuple[list[Any], list[Any]]:
+def is_indicator(params: dict[str, Any]) -> bool:
+    return params["order"] == 0 and params["tie"] == 0
+
+
+def _evaluate(jaxpr: Any, widths: Any, mode: Mode, *arguments: Any) -> tuple[list[Any], list[Any]]:
     """The results, and the sites' arguments. ``widths`` is None for zero, or is like the latter."""
     inner = getattr(jaxpr, "jaxpr", jaxpr)
     values = dict(zip(inner.invars, arguments, strict=True))
@@ -49,14 +64,14 @@ def _evaluate(jaxpr: Any, widths: Any, soft: bool, *arguments: Any) -> tuple[lis
     seen: list[Any] = []
 
     def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
+        return atom.val if isinstance(atom, core.Literal) else values[atom]
 
     for equation in inner.eqns:
         primitive, inputs = equation.primitive, [read(atom) for atom in equation.invars]
         handler = _call if primitive.name in _CALLS else _HANDLERS.get(primitive.name)
         if handler is not None and _holds_sites(equation):
             own = None if widths is None else widths[len(seen)]
-            results, found = handler(equation, own, soft, inputs)
+            results, found = handler(equation, own, mode, inputs)
             seen.append(found)
         else:
             results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
@@ -65,18 +80,18 @@ def _evaluate(jaxpr: Any, widths: Any, soft: bool, *arguments: Any) -> tuple[lis
     return [read(atom) for atom in inner.outvars], seen
 
 
-def _step(equation: Any, width: Any, soft: bool, inputs: Sequence[Any]) -> tuple[Any, Any]:
+def _step(equation: Any, width: Any, mode: Mode, inputs: Sequence[Any]) -> tuple[Any, Any]:
     x, *given = map(jnp.asarray, inputs)
     width = given[0] if given else jnp.zeros(()) if width is None else width
-    return [_site(x, width, soft, equation.params)], None if given else x
+    return [_site(x, width, mode, equation.params)], None if given else x
 
 
-def _call(equation: Any, widths: Any, soft: bool, inputs: Sequence[Any]) -> tuple[Any, Any]:
+def _call(equation: Any, widths: Any, mode: Mode, inputs: Sequence[Any]) -> tuple[Any, Any]:
     body = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-    return _evaluate(body, widths, soft, *inputs)
+    return _evaluate(body, widths, mode, *inputs)
 
 
-def _scan(equation: Any, widths: Any, soft: bool, inputs: Sequence[Any]) -> tuple[Any, Any]:
+def _scan(equation: Any, widths: Any, mode: Mode, inputs: Sequence[Any]) -> tuple[Any, Any]:
     params = equation.params
     body = params["jaxpr"]
 
@@ -90,7 +105,7 @@ def _scan(equation: Any, widths: Any, soft: bool, inputs: Sequence[Any]) -> tupl
     )
 
     def step(state: Any, rows: Any) -> tuple[Any, Any]:
-        results, seen = _evaluate(body, rows[1], soft, *inputs[: whole - carried], *state, *rows[0])
+        results, seen = _evaluate(body, rows[1], mode, *inputs[: whole - carried], *state, *rows[0])
         return results[:carried], (results[carried:], seen)
 
     state, (stacked, seen) = lax.scan(
@@ -103,10 +118,10 @@ def _scan(equation: Any, widths: Any, soft: bool, inputs: Sequence[Any]) -> tupl
     return [*state, *stacked], seen
 
 
-def _cond(equation: Any, widths: Any, soft: bool, inputs: Sequence[Any]) -> tuple[Any, Any]:
+def _cond(equation: Any, widths: Any, mode: Mode, inputs: Sequence[Any]) -> tuple[Any, Any]:
     (index, *operands), bodies = inputs, equation.params["branches"]
     branches = [
-        functools.partial(_evaluate, body, None if widths is None else widths[i], soft)
+        functools.partial(_evaluate, body, None if widths is None else widths[i], mode)
         for i, body in enumerate(bodies)
     ]
     results = lax.switch(index, [lambda *x, run=run: run(*x)[0] for run in branches], *operands)
@@ -117,14 +132,19 @@ _HANDLERS = {step_p.name: _step, "scan": _scan, "cond": _cond}
 
 
 def with_sites(
-    fn: Callable[..., Array], widths: Any, soft: bool, *arguments: Any
+    fn: Callable[..., Array], widths: Any, mode: Mode, *arguments: Any
 ) -> tuple[Array, list[Any]]:
     """``fn(*arguments)`` with those widths, and the argument of each site that had none.
 
-    With ``soft``, the steps and kinks are rounded in value too.
+    In the ``"rounded"`` mode the value stays exact.
     """
-    jaxpr = jax.make_jaxpr(fn)(*arguments)
-    (result,), seen = _evaluate(jaxpr, widths, soft, *jax.tree.leaves(arguments))
+    jaxpr, leaves = jax.make_jaxpr(fn)(*arguments), jax.tree.leaves(arguments)
+    (result,), seen = _evaluate(jaxpr, widths, mode, *leaves)
+    if mode == "rounded" and any(
+        e.primitive is step_p and is_indicator(e.params) for e in equations(jaxpr)
+    ):
+        (exact,), _ = _evaluate(jaxpr, None, "exact", *leaves)
+        result = with_derivatives(jnp.asarray(exact), jnp.asarray(result))
     return jnp.asarray(result), seen
 
 

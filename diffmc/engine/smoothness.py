@@ -7,6 +7,7 @@ wherever its change is least explained by its slope. What is left at the end is 
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -17,17 +18,22 @@ import numpy as np
 from jax import Array, lax
 
 from diffmc.core.arrays import with_paths
+from diffmc.core.captured import captured_arrays
 from diffmc.core.doubts import EXPLANATIONS, Doubt, flag, warn
 from diffmc.core.estimate import Estimate
 from diffmc.core.inputs import concrete
 from diffmc.core.jumps import step_p
-from diffmc.engine.compiled import compiled
+from diffmc.core.model import Model
+from diffmc.core.observables import Deflator, LogSpot, Spot
+from diffmc.engine.book import Book
+from diffmc.engine.compiled import compiled, constant
+from diffmc.engine.integrand import Discounted
 from diffmc.engine.kernel import Estimator, Integrand, fixed_pilot
-from diffmc.engine.sites import equations
+from diffmc.engine.sites import equations, is_indicator
 
 _MAY_JUMP = {
     *("gt", "ge", "lt", "le", "lt_to", "le_to", "sign", "floor", "ceil", "round", "rem"),
-    *("argmax", "argmin", "sort", "top_k", "atan2", step_p.name),
+    *("argmax", "argmin", "sort", "top_k", "atan2", "eq", "ne", "nested sites"),
 }
 _MAY_KINK = {"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sqrt"}
 _SPREADS = (1.0, 2.0, 3.0, 4.0)  # of the pilot's normals, so that it reaches far-off strikes
@@ -39,7 +45,7 @@ Along = Callable[[Array], Array]
 
 def _along_segments(integrand: Integrand, soft: bool) -> tuple[Along, int]:
     """The payoff at a share of the way from each pilot path's observations to another's."""
-    kernel = integrand._kernel(Estimator(order=2 if soft else 0, soft=soft))
+    kernel = integrand._kernel(Estimator(order=2 if soft else 0, searching=soft))
     z, (coefficients, terms) = fixed_pilot(kernel.space.dim), with_paths(kernel.inputs)
     observed = kernel.observe(coefficients, z * np.resize(_SPREADS, z.shape[1]))
     count = z.shape[1] * len(_PARTNERS)
@@ -54,10 +60,15 @@ def _along_segments(integrand: Integrand, soft: bool) -> tuple[Along, int]:
     def values(share: Array) -> Array:
         return kernel.pay(terms, jax.tree.map(functools.partial(between, share), observed), count)
 
-    sizes = jnp.nan_to_num(abs(values(jnp.zeros(count))), posinf=0).mean(1, keepdims=True)
-    # Unequal weights, so that the jumps of a list's items cannot cancel.
-    weights = np.sqrt(np.arange(2.0, 2 + len(sizes)))[:, None] / jnp.where(sizes > 0, sizes, 1)
-    return lambda share: (weights * values(share)).sum(0), count
+    return _combined(values, count), count
+
+
+def _combined(values: Along, count: int) -> Along:
+    """Rows, scaled and added with unequal weights, so that their jumps cannot cancel."""
+    start = jnp.nan_to_num(values(jnp.zeros(count)), posinf=0, neginf=0)
+    sizes = start.std(1, keepdims=True) + 1e-3 * abs(start).mean(1, keepdims=True)
+    weights = np.sqrt(np.arange(2.0, 2 + len(sizes)))[:, None]
+    return lambda share: (weights / jnp.where(sizes == 0, 1, sizes) * values(share)).sum(0)
 
 
 def _slope(f: Along) -> Along:
@@ -66,7 +77,7 @@ def _slope(f: Along) -> Along:
 
 def _breaks(f: Along, count: int) -> Array:
     """Whether ``f`` jumps on some segment."""
-    halvings, least = (44, 1e-5) if jnp.zeros(()).dtype == np.float64 else (17, 2e-2)
+    halvings, least = (44, 1e-5) if jnp.zeros(()).dtype == np.float64 else (17, 1e-2)
 
     def halve(ends: Array, i: Array) -> tuple[Array, Array]:
         # The first two rounds only find the values and slopes at the segments' own ends.
@@ -76,47 +87,94 @@ def _breaks(f: Along, count: int) -> Array:
         left, right = (
             abs(b[1] - a[1] - (a[2] + b[2]) / 2 * (b[0] - a[0])) for a, b in map(tuple, halves)
         )
-        return jnp.where(jnp.where(i < 2, i == 1, left >= right), *halves), abs(middle[1])
+        return jnp.where(jnp.where(i < 2, i == 1, left >= right), *halves), middle[1]
 
-    ends, sizes = lax.scan(halve, jnp.zeros((2, 3, count)), jnp.arange(2.0 + halvings))
-    sizes = jnp.nan_to_num(sizes, posinf=0).max(0)
-    return (abs(ends[1, 1] - ends[0, 1]) > least * (sizes + jnp.median(sizes))).any()
+    ends, values = lax.scan(halve, jnp.zeros((2, 3, count)), jnp.arange(2.0 + halvings))
+    values = jnp.nan_to_num(values, posinf=0, neginf=0)
+    change, rounding = jnp.ptp(values, 0), 64 * jnp.finfo(values.dtype).eps * abs(values).max(0)
+    return (abs(ends[1, 1] - ends[0, 1]) > least * (change + change.mean()) + rounding).any()
 
 
 def _operations(f: Along, count: int) -> set[str]:
-    names = set()
+    names, sites = set(), []
     for equation in equations(jax.make_jaxpr(f)(jnp.zeros(count))):
-        names.add(equation.primitive.name)
-        target = equation.params.get("new_dtype")
+        inputs, target = equation.invars, equation.params.get("new_dtype")
+        if equation.primitive is step_p:
+            sites.append(is_indicator(equation.params))
+        if len(inputs) != 2 or inputs[0] is not inputs[1]:  # x != x only looks for NaN
+            names.add(equation.primitive.name)
         if target is not None and not jnp.issubdtype(target, jnp.floating):
             names.add("floor")
-    return names
+    return names | ({"nested sites"} if any(sites) and len(sites) > 1 else set())
 
 
 def payoff_jumps(integrand: Integrand) -> Array:
     """Whether the payoff is discontinuous, by ``indicator`` or in any other way."""
-    stated = integrand._continuous_derivatives()
+    stated = integrand._jumps()
     if stated is not None:
-        return jnp.asarray(stated < 0)
+        return jnp.asarray(stated)
     f, count = _along_segments(lax.stop_gradient(integrand), soft=False)
-    return _breaks(f, count) if _operations(f, count) & _MAY_JUMP else jnp.asarray(False)
+    suspect = _operations(f, count) & (_MAY_JUMP | {step_p.name})
+    return _breaks(f, count) if suspect else jnp.asarray(False)
 
 
 @compiled
 def _unseen(integrand: Integrand, *, order: int) -> Array | None:
+    operations, found = _operations(*_along_segments(integrand, soft=False)), []
+    if not operations & (_MAY_JUMP | (_MAY_KINK if order > 1 else set())):
+        return None
     f, count = _along_segments(integrand, soft=True)
-    operations, found = _operations(f, count), []
     if operations & _MAY_JUMP:
         found.append(flag(Doubt.MISSED_JUMP, _breaks(f, count)))
-    if order > 1 and operations & (_MAY_JUMP | _MAY_KINK):
+    if order > 1:
         found.append(flag(Doubt.MISSED_KINK, _breaks(_slope(f), count)))
-    return jnp.stack(found).sum(dtype=jnp.int32) if found else None
+    return jnp.stack(found).sum(dtype=jnp.int32)
 
 
-def unseen_breaks(integrand: Integrand, order: int) -> Array | None:
-    """The doubts about derivatives up to ``order``; None if the payoff's code rules them out."""
-    unknown = integrand._unvouched()
-    return None if unknown is None else _unseen(lax.stop_gradient(unknown), order=order)
+@compiled
+def _model_breaks(model: Model) -> Array | None:
+    if (own := model.user_coefficients()) is None:
+        return None
+    fn, centre, vol = own
+    z = fixed_pilot(len(centre))
+    count = z.shape[1]
+    states = centre[:, None] + vol[:, None] * z * np.resize(_SPREADS, count) / 2
+
+    def values(share: Array) -> Array:
+        points = states + share * (jnp.roll(states, 1, 1) - states)
+        return jax.vmap(fn, -1, -1)(points, jnp.geomspace(0.02, 10, count))
+
+    f = _combined(values, count)
+    return (
+        flag(Doubt.JUMPING_MODEL, _breaks(f, count)) if _operations(f, count) & _MAY_JUMP else None
+    )
+
+
+def unseen_breaks(integrand: Integrand, order: int, scores: bool = False) -> Array | None:
+    """The doubts about derivatives up to ``order``; None if the code rules them out.
+
+    With ``scores``, only what the likelihood ratio leaves to pathwise derivatives counts.
+    """
+    unknown, base = integrand._unvouched(), getattr(integrand, "base", integrand)
+    found = []
+    if unknown is not None and not (scores and _sees_only_frozen_spots(unknown)):
+        found.append(_unseen(constant(unknown), order=order))
+    if isinstance(base, Discounted) and not scores and _holds_functions(base.model):
+        found.append(_model_breaks(constant(base.model)))
+    flags = [each for each in found if each is not None]
+    return functools.reduce(operator.or_, flags) if flags else None
+
+
+def _holds_functions(model: Model) -> bool:
+    return type(model).user_coefficients is not Model.user_coefficients
+
+
+def _sees_only_frozen_spots(contract: Any) -> bool:
+    requests = Book(contract.model, contract.items, Estimator(scores=True)).requests
+    seen = [request for request in requests if not isinstance(request, Deflator)]
+    return getattr(contract.model, "discrete_dividends", None) is None and all(
+        isinstance(request, Spot | LogSpot) and request.date.all() for request in seen
+    )
 
 
 def _warn_of(flags: Any) -> None:
@@ -125,27 +183,32 @@ def _warn_of(flags: Any) -> None:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _watch(taken: int, at_run_time: bool, value: Array, flags: Array) -> Array:
+def _watch(taken: int, at_run_time: bool, value: Array, flags: Array, inputs: Any) -> Array:
+    """``inputs`` set off the rule even where the value has no derivative, as a raw digital's."""
     return value
 
 
 @_watch.defjvp
 def _watch_jvp(taken: int, at_run_time: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, flags = primals
+    value, flags, inputs = primals
     mask, known = _SECOND_ORDER if taken else ~_SECOND_ORDER, concrete(flags)
     if known is not None:
         _warn_of(known.astype(int) & mask)
     elif at_run_time:
         due = flags.astype(jnp.int32) & mask
         lax.cond(due.any(), lambda: jax.debug.callback(_warn_of, due), lambda: None)
-    return value if taken else _watch(1, at_run_time, value, flags), tangents[0]
+    return value if taken else _watch(1, at_run_time, value, flags, inputs), tangents[0]
 
 
-def watched(estimate: Estimate, taken: int, flags: Array, at_run_time: bool) -> Estimate:
+def watched(
+    estimate: Estimate, integrand: Integrand, taken: int, flags: Array, at_run_time: bool
+) -> Estimate:
     """The same estimate, which announces ``flags`` if JAX differentiates it far enough.
 
     ``taken`` counts the derivatives that are in it already. Inside ``jit`` the flags are unknown
     until it runs, and are announced then only ``at_run_time``.
     """
-    value = _watch(min(taken, 1), at_run_time, estimate.value, flags.astype(float))
+    leaves = [*jax.tree.leaves(integrand), *captured_arrays(integrand)] if at_run_time else []
+    inputs = [x for x in leaves if isinstance(x, jax.core.Tracer) and eqx.is_inexact_array(x)]
+    value = _watch(min(taken, 1), at_run_time, estimate.value, flags.astype(float), inputs)
     return eqx.tree_at(lambda e: e.value, estimate, value)

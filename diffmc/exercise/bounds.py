@@ -66,9 +66,6 @@ class _Gap(Integrand):
     base: Discounted
     inner: int = eqx.field(static=True)
 
-    def _continuous_derivatives(self) -> int | None:
-        return 0
-
     def _unvouched(self) -> None:
         return None
 

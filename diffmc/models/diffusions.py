@@ -76,8 +76,10 @@ def simulation(
     requests: Sequence[Observable],
     stepping: Stepping,
     grid: TimeGrid,
+    rests: bool = False,
     **facts: Any,
 ) -> Simulation:
+    """``rests`` is as for a ``Walk``, and ``facts`` go to the simulation."""
     needs, scored = Needs.of(requests), stepping.derivatives == "score"
     drift, diffusion, factors = equation.drift, equation.diffusion, equation.factors
     asset, log = equation.asset, equation.log
@@ -105,7 +107,7 @@ def simulation(
             return found[0], found
 
         start = jnp.broadcast_to(start, (len(start), paths))
-        clock = jnp.asarray(grid.clock[:-1, None]), jnp.asarray(grid.dt[:, None])
+        clock = jnp.asarray(grid.clock[:-1, None].clip(0)), jnp.asarray(grid.dt[:, None])
         inputs = z[:, :factors] if needs.spare else z, *clock, of_each_step
         states, centres, loadings, earned = lax.scan(advance, start, inputs)[1]
         if interest is None:
@@ -116,7 +118,7 @@ def simulation(
             return x if asset is None else x[:, asset]
 
         values = spot(jnp.concatenate([start[None], states]))
-        walk = Walk(values, spot(loadings), interest, log, centre=spot(centres))
+        walk = Walk(values, spot(loadings), interest, log, centre=spot(centres), rests=rests)
 
         def value(request: Observable, level: Array | None) -> Any:
             if isinstance(request, WALK_OBSERVABLES):

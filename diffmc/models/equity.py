@@ -51,6 +51,10 @@ class AssetModel(Model):
     def assets(self) -> int | None:
         return np.shape(self.spot)[0] if np.ndim(self.spot) else None
 
+    @property
+    def spot_today(self) -> Array | None:
+        return self.spot if self.assets is None else None
+
     def underlying_value(self, date: float, scheme: str) -> Array:
         if scheme not in self.martingale_schemes or self.discrete_dividends is not None:
             return super().underlying_value(date, scheme)

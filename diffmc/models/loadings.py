@@ -28,7 +28,9 @@ def factor_loadings(correlation: Numbers, factors: int) -> Array:
     factors = as_count("factors", factors, 1, size)
     if size > 1:
         apply_rules(correlation_rules(matrix if known is None else known, size))
-    values, vectors = jnp.linalg.eigh(matrix)
+    # Equal eigenvalues, even among those that are dropped, would make gradients NaN.
+    apart = 10 * jnp.finfo(matrix.dtype).eps * jnp.diag(jnp.arange(size, dtype=float))
+    values, vectors = jnp.linalg.eigh(matrix + apart)
     values, vectors = values[::-1][:factors], vectors[:, ::-1][:, :factors]
     loadings = vectors * jnp.where(vectors[:1] < 0, -1, 1) * jnp.sqrt(jnp.maximum(values, 1e-30))
     lengths = jnp.linalg.norm(loadings, axis=1, keepdims=True)

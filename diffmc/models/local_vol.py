@@ -48,7 +48,7 @@ class LocalVol(equity.AssetModel):
             is a pytree, such as a ``jax.tree_util.Partial``.
 
     ``scheme`` is ``"euler"`` or ``"milstein"``. The default is Milstein's for a surface, and
-    Euler's for a function, which then need not be smooth. The default step is at most 1/64 of a
+    Euler's for a function, which then may have kinks. The default step is at most 1/64 of a
     year, and at most 1/32 of the time from today to the next date.
     """
 
@@ -81,6 +81,16 @@ class LocalVol(equity.AssetModel):
     def schemes(self) -> tuple[str, ...]:  # type: ignore[override]
         return ("milstein", "euler") if isinstance(self.vol, Surface) else ("euler", "milstein")
 
+    def user_coefficients(self) -> tuple[Callable[[Array, Array], Array], Array, Array] | None:
+        if isinstance(fn := self.vol, Surface):
+            return None
+        vol = _call(fn, self.spot, jnp.zeros(()))
+        return (
+            lambda x, time: _call(fn, jnp.exp(x[0]), time)[None],
+            jnp.log(self.spot)[None],
+            vol[None],
+        )
+
     def _log_forward(self, times: np.ndarray) -> Array:
         return (
             jnp.log(self.spot) + accumulated(self.rate, times) - accumulated(self.dividend, times)
@@ -103,6 +113,7 @@ class LocalVol(equity.AssetModel):
         surface = self.vol if isinstance(self.vol, Surface) else None
         dates = self.step_dates(Needs.of(requests), surface.knots if surface else ())
         grid = stepping.grid(dates, lambda dates: np.minimum(1 / 64, dates / 32))
+        grid = grid if surface else grid.aged_in_one_step()
         middles = (grid.clock[:-1] + grid.clock[1:]) / 2
         carry = equity.on_the_clock(self.rate, grid) - equity.on_the_clock(self.dividend, grid)
         growth, tables = jnp.diff(carry) / jnp.asarray(grid.dt), None

@@ -127,6 +127,21 @@ class SDE(Model):
     def assets(self) -> int | None:
         return np.size(self.x0) if np.ndim(self.x0) and self.asset is None else None
 
+    @property
+    def spot_today(self) -> Array | None:
+        return jnp.ravel(self.x0)[self.asset or 0] if self.assets is None else None
+
+    def user_coefficients(self) -> tuple[Callable[[Array, Array], Array], Array, Array]:
+        functions, start = self._functions(), jnp.ravel(self.x0)
+
+        def both(x: Array, time: Array) -> Array:
+            rate = 0.0 if functions.rate is None else functions.rate_at(x, time)
+            return jnp.append(
+                jnp.c_[functions.drift_at(x, time), functions.diffusion_at(x, time)], rate
+            )
+
+        return both, start, jnp.linalg.norm(functions.diffusion_at(start, jnp.zeros(())), axis=1)
+
     def _functions(self, mixing: Array | None = None) -> _Functions:
         rate = self.rate if isinstance(self.rate, UserFunction) else None
         return _Functions(self.drift, self.diffusion, rate, self.params, mixing, np.shape(self.x0))
@@ -166,7 +181,8 @@ class SDE(Model):
             equation,
             requests,
             stepping,
-            stepping.grid(dates, short_steps),
+            stepping.grid(dates, short_steps).aged_in_one_step(),
+            rests=True,
             on_a_bound=singular,
             density=jnp.linalg.matrix_rank(jax.lax.stop_gradient(today), rtol=1e-6) == len(today),
             commutative=self.commutative or factors == 1,

@@ -113,6 +113,10 @@ class ImpliedSurface(Surface):
                 )
             times, levels = (x.ravel() for x in np.meshgrid(times, levels, indexing="ij"))
             rows, vols = Rows(), as_array("vols", vols).ravel()
+            rows.require(
+                jnp.isfinite(vols),
+                lambda i: f"vols is missing at expiry {times[i]:g}, strike {levels[i]:g}",
+            )
         rows.column("strikes", levels, len(times), "expiries")
         flat = rows.column("vols", vols, len(times), "expiries")
 
@@ -168,9 +172,10 @@ class ImpliedSurface(Surface):
 
     def arbitrage_rules(self, log_forward: LogForward) -> Iterator[Rule]:
         """Each quote against the neighbouring expiries' smiles, and against its own neighbours."""
-        calendar, butterfly = _arbitrage(self, log_forward(np.array(self.knots)))
+        calendar, uncrossed, butterfly = _arbitrage(self, log_forward(np.array(self.knots)))
         for holds, advisory, allowed in [
             (calendar, False, "free of calendar arbitrage: vol² × time must not fall with expiry"),
+            (uncrossed, True, "across the wing of a neighbouring expiry, and may not be repriced"),
             (butterfly, True, "so bent that the density is negative, and will not be repriced"),
         ]:
             known = concrete(holds)
@@ -184,7 +189,7 @@ class ImpliedSurface(Surface):
 
 
 @jax.jit
-def _arbitrage(surface: ImpliedSurface, levels: Array) -> tuple[Array, Array]:
+def _arbitrage(surface: ImpliedSurface, levels: Array) -> tuple[Array, ...]:
     surface, levels = lax.stop_gradient((surface, levels))
     smiles, own = surface._smiles(levels), np.searchsorted(surface.knots, surface.expiries)
     k = jnp.log(jnp.asarray(surface.strikes)) - levels[own]
@@ -196,4 +201,4 @@ def _arbitrage(surface: ImpliedSurface, levels: Array) -> tuple[Array, Array]:
         k <= smiles.knots[others, smiles.last[others]] + reach
     )
     falls = (others - own) * (w[0] - total) < -_CALENDAR_SLACK * total
-    return ~(falls & near).any(0), density_factor(k, *w[:, 1]) > 0
+    return ~(falls & near).any(0), ~(falls & ~near).any(0), density_factor(k, *w[:, 1]) > 0

@@ -83,6 +83,7 @@ class Walk(NamedTuple):
         centre: Each step's mean end, where its start and ``loadings`` give its whole law.
         own: For one asset whose moves, given all else, are independent normals: each move's
             deviation and its standard normal.
+        rests: Whether it may move in a step that has no variance.
     """
 
     values: Float[Array, "steps+1 *assets paths"]
@@ -92,6 +93,7 @@ class Walk(NamedTuple):
     jumps: Float[Array, "steps *assets paths"] | None = None
     centre: Float[Array, "steps *assets paths"] | None = None
     own: tuple[Array, Array] | None = None
+    rests: bool = False
 
     def show(self, request: Any, grid: TimeGrid, z: Array, fine: FineNormals | None) -> Any:
         if isinstance(request, Conditional):
@@ -107,7 +109,7 @@ class Walk(NamedTuple):
         values = _converted(self.values, self.log, log)
         if averaged:
             return steps.average(request, grid, first, last, values)
-        return steps.bridges(request, first, last, values, log)
+        return steps.bridges(request, first, last, values, log, self.rests)
 
     def _steps(self, log: bool, z: Array, fine: FineNormals | None) -> "_Steps":
         start, end = self.values[:-1], self.values[1:]
@@ -221,7 +223,13 @@ class _Steps(NamedTuple):
         return jnp.where(length > 0, total / _nonzero(jnp.asarray(length)), take_rows(values, last))
 
     def bridges(
-        self, request: Interval, first: np.ndarray, last: np.ndarray, values: Array, log: bool
+        self,
+        request: Interval,
+        first: np.ndarray,
+        last: np.ndarray,
+        values: Array,
+        log: bool,
+        rests: bool,
     ) -> Bridges:
         begin, stop = (self.stride * index[..., None] for index in (first, last))
         step = begin + np.arange(max((stop - begin).max(initial=0), 1))
@@ -255,4 +263,5 @@ class _Steps(NamedTuple):
             take_rows(values, last),
             mask(loose_final),
             log,
+            rests,
         )

@@ -40,19 +40,29 @@ from diffmc.sampling.sobol import Sobol
 
 _FIRST_LEVELS = 3
 _FINEST_STEPS = 2**14  # by default
+_FEW_PAYING = 30
+_BLIND_PATHS = 2**17  # on each of the first levels, before it is believed that nothing pays
 _GROWTH = 8  # at most, between looks at the variances
 
 
 def error_variances(samples: Sequence[Samples], name: str, refinement: int) -> np.ndarray:
-    """Each level's squared error. A few paths can miss a rare large difference, so the variance is
-    not believed to fall much faster than it has on the levels before."""
+    """Each level's squared error, with allowances for what a small sample can miss.
+
+    The variance is not believed to fall much faster than it has on the levels before. And a level
+    on which few paths pay may hide a couple more, as large as any that its neighbours have shown.
+    """
     errors = np.stack([s.moments(name)[1] for s in samples])
     paths = np.array([s.paths for s in samples]).reshape(-1, *[1] * (errors.ndim - 1))
     variances = errors**2 * paths
     beta = np.clip(np.nan_to_num(decay(variances, refinement), nan=2), 0.5, 2)
     for level in range(2, len(samples)):
         variances[level] = np.maximum(variances[level], variances[level - 1] / refinement**beta / 2)
-    return variances / paths
+    peaks = np.stack([s.readings[name].tally.sizes.peak for s in samples])
+    finer = np.subtract.outer(*[np.arange(len(samples))] * 2).clip(0).reshape(-1, *paths.shape)
+    hidden = (peaks * float(refinement) ** (-finer / 2)).max(1) / paths
+    sparse = np.stack([s.paying for s in samples]) < _FEW_PAYING
+    sparse = sparse.reshape(sparse.shape + (1,) * (errors.ndim - sparse.ndim))
+    return variances / paths + 2 * sparse * hidden**2
 
 
 def remaining_bias(samples: Sequence[Samples], name: str, refinement: int) -> np.ndarray:
@@ -100,6 +110,15 @@ class _Search:
         samples, allowed = self.samples, VARIANCE_SHARE * tol**2
         while time.monotonic() < deadline:
             wanted = _wanted(samples, self._columns(error_variances, (len(samples),)), allowed)
+            if np.any(
+                (samples[0].readings["value"].must_pay > 0)
+                & ~np.any([s.paying for s in samples], 0)
+            ):
+                blind = [
+                    s.batches * (2 if s.paths < _BLIND_PATHS else 1)
+                    for s in samples[:_FIRST_LEVELS]
+                ]
+                wanted[:_FIRST_LEVELS] = np.maximum(wanted[:_FIRST_LEVELS], blind).tolist()
             if wanted == [s.batches for s in samples]:
                 biased = self._columns(remaining_bias, ()).max() > _bias_limit(tol)
                 if not biased or len(samples) > max_level:

@@ -29,9 +29,6 @@ class Level(Integrand):
     refinement: int = eqx.field(static=True)
     antithetic: bool = eqx.field(static=True)
 
-    def _continuous_derivatives(self) -> int | None:
-        return self.base._continuous_derivatives()
-
     def _kernel(self, estimator: Estimator = AS_WRITTEN) -> Kernel:
         estimator, stride = estimator._replace(condition="values"), self.refinement
         fine = self.base._kernel(estimator)

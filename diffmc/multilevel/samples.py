@@ -93,6 +93,13 @@ class Samples:
         return self.batches * self.layout.paths
 
     @property
+    def paying(self) -> np.ndarray:
+        """The effective number of fine paths that pay."""
+        sizes = self.readings["powers"].sizes
+        first, second = sizes.first[..., 3], sizes.second[..., 3]
+        return (first**2 / np.maximum(second, 1)).reshape(self.readings["value"].tally.mean.shape)
+
+    @property
     def most_batches(self) -> int:
         return MAX_PATHS // self.layout.paths
 

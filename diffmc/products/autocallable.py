@@ -47,7 +47,7 @@ class Autocallable(Product):
     reference: Array = number(ranks=(0, 1), above=0)
     dates: tuple[float, ...] = schedule_field()
     coupon: Array = number(plausible=1)
-    trigger: Array = number(ranks=(0, 1), at_least=0, plausible=1000)
+    trigger: Array = number(ranks=(0, 1), at_least=0)
     coupon_barrier: Array | None = number(ranks=(0, 1), at_least=0, plausible=_PLAUSIBLE_LEVEL)
     knock_in: Array = number(at_least=0, plausible=_PLAUSIBLE_LEVEL)
     strike: Array = number(above=0, plausible=_PLAUSIBLE_LEVEL)
@@ -98,6 +98,8 @@ class Autocallable(Product):
                     f"{name} must be one number or one for each of the {len(self.dates)} dates; "
                     f"got shape {level.shape}"
                 )
+        lowest, advice = self.trigger.min(), "implausibly large: levels are shares of the reference"
+        yield Rule("trigger", lowest, lowest <= _PLAUSIBLE_LEVEL, advice, advisory=True)
         if self.coupon_barrier is not None:
             barrier = self.coupon_barrier + 0 * self.trigger
             yield Rule("coupon_barrier", barrier, barrier <= self.trigger, "at most the trigger")

@@ -82,6 +82,14 @@ class Barrier(Product):
         self.bridge = bridge
 
     @property
+    def jumps(self) -> bool:
+        return self.monitoring is not None or not self.bridge or self.pays != "vanilla"
+
+    @property
+    def breaks_today(self) -> tuple[Array, ...]:
+        return (self.barrier,) if self.monitoring is None or self.monitoring[0] == 0 else ()
+
+    @property
     def _side(self) -> str:
         return self.knock.partition("-")[0]
 
@@ -94,7 +102,7 @@ class Barrier(Product):
             watched = Survival(self.expiry, bridge=self.bridge)
             return Schedule((watched, Spot(self.expiry), None), self.expiry)
         dates = self.monitoring + (() if self._watches_expiry else (self.expiry,))
-        moves = Conditional(dates, np.append(0, dates[:-1]), needed=False)
+        moves = Conditional(dates, np.append(0, dates[:-1]), need="optional")
         early = self.monitoring if self.knock.endswith("out") else ()
         return Schedule((Spot(self.monitoring), Spot(self.expiry), moves), (*early, self.expiry))
 

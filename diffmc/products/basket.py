@@ -69,4 +69,7 @@ class Rainbow(Exercisable):
         return vanilla(self.kind, sign * least(sign * jnp.ravel(observed)), self.strike)
 
     def state(self, observed: Array, besides: None) -> Array:
-        return jnp.sort(jnp.ravel(observed), descending=self.on == "max")
+        spots = jnp.ravel(observed)
+        ranked = jnp.sort(spots, descending=self.on == "max")
+        # Which asset leads matters too, unless they are all alike.
+        return jnp.concatenate([ranked[:3], spots * (spots == ranked[0]), spots])

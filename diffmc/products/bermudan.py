@@ -28,6 +28,7 @@ _LEADING_DEGREE = 5
 _MIXED = 6  # the entries of the state that have products with each other
 _CUBIC = 4  # and those that have products of three
 _REACH = 4.0  # standardised states level off at this many deviations, where polynomials run wild
+_ECHO = 0.995  # a correlation
 _PATHS_A_TERM = 2  # the least, in the money, for a regression to be used
 
 
@@ -52,6 +53,7 @@ def default_basis(x: Float[Array, " state"]) -> Float[Array, " terms"]:
         for term in itertools.combinations_with_replacement(range(min(count, len(x))), degree)
         if any(term)
     ]
+    products += [y[i] * y[j] for i in range(_MIXED, len(x)) for j in range(2)]
     return jnp.stack(powers + products)
 
 
@@ -75,7 +77,8 @@ class Bermudan(Product):
         dates: When it may be exercised. 0 is today.
         basis: A JAX function from one path's state on a date to a vector of regressors. The state
             comes standardised over the paths in the money. It holds the spot; a basket's value and
-            then its spots; a rainbow's spots from the one that counts; or the swap's rate and then
+            then its spots; a rainbow's three leading spots, the leader in its own place among
+            zeros, and its spots; or the swap's rate and then
             the next forward. A stochastic variance comes last.
         pilot: How many paths the policy is fitted on. They are held in memory at once.
 
@@ -106,6 +109,10 @@ class Bermudan(Product):
     # Exercise is a jump in a path's payoff, but not in its mean: at the boundary both choices are
     # worth the same. So first derivatives may hold the choices fixed.
     continuous_derivatives = 0
+
+    @property
+    def jumps(self) -> bool:
+        return True
 
     def with_policy(self, policy: Policy | None) -> "Bermudan":
         return eqx.tree_at(lambda option: option.policy, self, policy, is_leaf=lambda x: x is None)
@@ -163,12 +170,19 @@ class Bermudan(Product):
             centre = jnp.where(used, state, 0).sum(1) / count
             gaps = jnp.where(used, state - centre[:, None], 0)
             spread = jnp.sqrt((gaps**2).sum(1) / count)
-            spread = jnp.where(spread > 1e-6 * abs(centre), spread, jnp.inf)
+            # An entry that only echoes the first would make the policy wild under other parameters.
+            echoes = abs(matmul(gaps, gaps[0])) / count > _ECHO * spread * spread[0]
+            varies = (spread > 1e-6 * abs(centre)) & ~echoes.at[0].set(False)
+            spread = jnp.where(varies, spread, jnp.inf)
             terms = jax.vmap(self._terms, -1, -1)(gaps / spread[:, None]) * used
             target = jnp.where(used, later / deflator, 0)
             coefficients = _regression(terms, target)
             # With too few paths to tell, it waits, unless there is nothing left to wait for.
             unsure = (used.sum() < _PATHS_A_TERM * len(terms)) & ~is_last
+            # Today there is one state, and no slope to learn. Its choice must survive a small move.
+            today = ~varies.any() & ~is_last
+            unsure |= today & (target.sum() >= jnp.where(used, amount, 0).sum())
+            coefficients *= jnp.where(today, 0.75, 1)
             floor = jnp.where(unsure, jnp.finfo(amount.dtype).max / 4, 0)
             exercised = used & (amount > floor + matmul(coefficients, terms))
             return jnp.where(exercised, amount * deflator, later), Policy(

@@ -46,7 +46,11 @@ class Digital(Product):
         self.smooth = smooth
 
     def schedule(self, model: Model) -> Schedule:
-        law = None if self.smooth is False else Conditional(self.expiry, needed=bool(self.smooth))
+        law = (
+            None
+            if self.smooth is False
+            else Conditional(self.expiry, need="wanted" if self.smooth else "optional")
+        )
         return Schedule((Spot(self.expiry), law), self.expiry)
 
     def cashflows(self, observed: tuple[Array, Law | None]) -> Array:

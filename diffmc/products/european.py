@@ -1,5 +1,8 @@
 """European options: ``(S(T) − K)⁺`` or ``(K − S(T))⁺``, paid at ``T``."""
 
+from typing import Any
+
+import numpy as np
 from jax import Array
 
 from diffmc.core.checked import number, static
@@ -36,12 +39,17 @@ class European(Exercisable):
         self.smooth = smooth
 
     def schedule(self, model: Model) -> Schedule:
-        return Schedule((Conditional if self.smooth else Spot)(self.expiry), self.expiry)
+        law = Conditional(self.expiry, need="wanted") if self.smooth else None
+        return Schedule((Spot(self.expiry), law), self.expiry)
 
-    def cashflows(self, observed: Array | Law) -> Array:
-        if isinstance(observed, Law):
-            return mean_payout("vanilla", self.kind, observed, self.strike)
-        return vanilla(self.kind, observed, self.strike)
+    def cashflows(self, observed: tuple[Array, Law | None]) -> Array:
+        spot, law = observed
+        if law is None:
+            return vanilla(self.kind, spot, self.strike)
+        return mean_payout("vanilla", self.kind, law, self.strike)
 
-    def state(self, observed: Array, besides: None) -> Array:
-        return observed[None]
+    def on_exercise(self, model: Model, dates: np.ndarray) -> tuple[Any, Any]:
+        return (Spot(dates), None), None
+
+    def state(self, observed: tuple[Array, None], besides: None) -> Array:
+        return observed[0][None]

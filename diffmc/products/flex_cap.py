@@ -49,7 +49,8 @@ class FlexCap(Product):
 
         # The count as a one-hot vector is linear in each indicator, so derivatives see its jumps.
         left = lax.scan(fix, jnp.zeros(len(rates)).at[0].set(1), paying)[1]
-        left = with_derivatives((running_sum(paying) - paying < rights).astype(float), left)
+        used = prepend(0, running_sum((rates[:-1] > self.strike).astype(float)))
+        left = with_derivatives((used < rights).astype(float), left)
         return left * accruals * vanilla("call", rates, self.strike)
 
     def surrogate(self) -> Product:

@@ -56,6 +56,13 @@ class Lookback(Product):
         self.bridge = bridge
 
     @property
+    def breaks_today(self) -> tuple[Array, ...]:
+        watched = self.monitoring is None or self.monitoring[0] == 0
+        return tuple(
+            level for level in (self.strike, self.extreme) if watched and level is not None
+        )
+
+    @property
     def _sign(self) -> int:
         """1 if it uses the minimum, and −1 for the maximum."""
         return 1 if (self.kind == "call") == (self.strike is None) else -1

@@ -64,6 +64,16 @@ class Swaption(Exercisable):
     def exercise_dates(self, dates: tuple[float, ...]) -> tuple[float, ...]:
         if dates[-1] > (end := self.expiry + self.tenor) - 1e-6:
             raise ValueError(f"dates must be before the swap's end, {end:g}; got {dates[-1]:g}")
+        if dates[0] < self.expiry - 1e-6:
+            raise ValueError(
+                f"dates must not be before the swaption's expiry, {self.expiry:g}, when its swap "
+                f"starts; got {dates[0]:g}"
+            )
+        for date in dates if self.period else ():
+            if abs((coupons := (end - date) / (self.period or 1)) - round(coupons)) > 1e-6:
+                raise ValueError(
+                    f"dates must be on the fixed leg's, every {self.period:g}; got {date:g}"
+                )
         return dates
 
     def on_exercise(self, model: Model, dates: np.ndarray) -> tuple[Any, Any]:

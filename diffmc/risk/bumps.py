@@ -51,21 +51,21 @@ class Bumped:
     def __init__(
         self, integrand: Integrand, terms: bool, estimator: Estimator, places: np.ndarray | None
     ) -> None:
-        self._inputs = inputs = Parametrised(integrand, terms, estimator)
+        self._inputs = inputs = Parametrised(integrand, terms, estimator._replace(bumped=True))
         self.kernel = inputs.kernel(inputs(inputs.parameters)[1])
         self.places = np.arange(len(inputs.parameters)) if places is None else places
-        self.jumps = payoff_jumps(integrand) | bool(getattr(integrand, "base", integrand).policies)  # type: ignore[union-attr]
-        self.sizes = jnp.maximum(abs(lax.stop_gradient(inputs.parameters)), _SMALLEST_SCALE)[
-            self.places
-        ]
+        self.jumps = payoff_jumps(integrand)
+        self._values = abs(lax.stop_gradient(inputs.parameters))[self.places]
+        self.sizes = jnp.maximum(self._values, _SMALLEST_SCALE)
 
     def at(self, offsets: Array) -> tuple[Any, Array, Array]:
-        """For each row of offsets: the moving inputs, the known part, and whether it is invalid."""
+        """For each row of offsets: the moving inputs, the known part, and if it is out of reach."""
         points = (
             jnp.tile(self._inputs.parameters, (len(offsets), 1)).at[:, self.places].add(offsets)
         )
         (moving, known), arrays = jax.vmap(self._inputs)(points)
-        return moving, known, arrays["flags"] & Doubt.INVALID_INPUT.value != 0
+        crossed = (arrays["sides"] != self.kernel.sides).reshape(len(offsets), -1).any(1)
+        return moving, known, crossed | (arrays["flags"] & Doubt.INVALID_INPUT.value != 0)
 
     def values(self, moving: Any, z: Array) -> Array:
         return self.kernel.values(with_paths(moving + self.kernel.inputs[len(moving) :]), z)
@@ -92,12 +92,19 @@ class Bumped:
         deviation = jnp.where(deviation > 1e-5 * level, deviation, jnp.inf)
         speed = jnp.nan_to_num(abs(seen[1:] - seen[0]).mean(2) / deviation).max(1) / small
         relative = jnp.nan_to_num(deviation / level, nan=1.0).min(initial=1)
-        return jnp.minimum(jnp.where(speed > 0, 1 / speed, relative * self.sizes), self.sizes)
+        own = relative * jnp.where(self._values > 0, self._values, self.sizes)
+        return jnp.minimum(jnp.where(speed > 0, 1 / speed, own), self.sizes)
 
     def inward(self, steps: Array) -> Array:
         """For each parameter, ±1 if only that way is valid, and otherwise 0."""
         up, down = jnp.split(self.at(jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)]))[2], 2)
         return down.astype(float) - up
+
+    def narrowed(self, steps: Array) -> Array:
+        """The largest of a few halvings that stays within reach on both sides."""
+        shares = jnp.array([1, 1 / 2, 1 / 4, 1 / 8, 1 / 16])
+        fits = jax.vmap(lambda share: self.inward(share * steps) == 0)(shares)
+        return steps * jnp.where(fits.any(0), shares[fits.argmax(0)], shares[2])
 
     def measurement(self, offsets: Array, weights: Array) -> Measurement:
         """Risks that are ``Σ weights × (bumped value − value)``, each over a few offsets.
@@ -124,7 +131,7 @@ def _steps(given: Array, bumped: Bumped, wide: Any, powers: tuple[Any, float], p
     small = jnp.finfo(given.dtype).eps ** powers[1] * bumped.sizes
     large = 0.5 * float(paths) ** -powers[0] * bumped.natural_scales()
     return lax.stop_gradient(
-        jnp.where(given > 0, given, jnp.where(wide, jnp.maximum(large, small), small))
+        jnp.where(given > 0, given, jnp.where(wide, large, jnp.minimum(large, small)))
     )
 
 
@@ -166,6 +173,7 @@ class SecondDifferences(Job):
         bumped = Bumped(integrand, self.terms, estimator, places)
         powers = jnp.where(bumped.jumps | bumped.kernel.wide_bumps, 1 / 7, 1 / 5), 1 / 4
         h = _steps(self.steps[places], bumped, True, powers, estimator.paths)
+        h = jnp.where(self.steps[places] > 0, h, bumped.narrowed(h)) / 2
         rows, centre = jnp.diag(h), 2 * h * bumped.inward(2 * h)
         columns, lengths = rows, h
         if self.along is not None:

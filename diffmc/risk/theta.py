@@ -28,12 +28,10 @@ class Ageing(Job):
     taken = 1
 
     def measurement(self, integrand: Integrand, run: Run) -> Measurement:
-        estimator, smooth = self.estimator(run), integrand._continuous_derivatives()
+        estimator = self.estimator(run)
         if not run.sampler.weighted:
             estimator = estimator._replace(condition="values")
-        share = (
-            _CONTINUOUS_SHARE if smooth is not None and smooth >= 0 else estimator.paths**-0.2 / 4
-        )
+        share = _CONTINUOUS_SHARE if integrand._jumps() is False else estimator.paths**-0.2 / 4
         later, earlier = (integrand._kernel(estimator._replace(ageing=a)) for a in (share, -share))
         samples = value_sample(later), value_sample(earlier)
 

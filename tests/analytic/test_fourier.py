@@ -1,7 +1,6 @@
 import itertools
 
 import numpy as np
-import pytest
 import QuantLib as ql
 
 import diffmc as dm
@@ -47,20 +46,22 @@ def test_heston_across_extreme_parameters():
             [3, 360, 7200],
         )
     )
-    exact = [
-        quantlibs(
-            ql.AnalyticHestonEngine(
-                ql.HestonModel(ql.HestonProcess(*market(), *case[:5])), 1e-13, 10**6
-            ),
-            *case[5:],
-        )
-        for case in cases
-    ]
+
+    def adaptive(case):
+        model = ql.HestonModel(ql.HestonProcess(*market(), *case[:5]))
+        try:
+            return quantlibs(ql.AnalyticHestonEngine(model, 1e-10, 10**5), *case[5:])
+        except RuntimeError:  # its own integral has not converged
+            return np.nan
+
+    exact = np.array([adaptive(case) for case in cases])
+    known = np.isfinite(exact)
+    assert known.mean() > 0.9
     *own, strike, days = np.transpose(cases)
     found = dm.analytic.heston(
         **dict(zip(NAMES, own, strict=True)), spot=100, rate=0.03, strike=strike, expiry=days / 360
     )
-    np.testing.assert_allclose(found, exact, atol=1e-6)
+    np.testing.assert_allclose(found[known], exact[known], atol=1e-6)
 
 
 def test_bates_against_quantlib():
@@ -91,6 +92,6 @@ def test_the_limits_are_black_scholes_and_the_payoff():
         "rate": 0.05,
     }
     exact = dm.analytic.black_scholes(**BASE, strike=[0, 90], expiry=[[0], [1]])
-    assert dm.analytic.heston(**still, strike=[0, 90], expiry=[[0], [1]]) == pytest.approx(
-        exact, abs=1e-9
+    np.testing.assert_allclose(
+        dm.analytic.heston(**still, strike=[0, 90], expiry=[[0], [1]]), exact, atol=1e-9
     )

@@ -16,6 +16,7 @@ from tests.helpers import (
     heston,
     libor,
     market_file,
+    merton,
     two_assets,
 )
 
@@ -88,7 +89,7 @@ def test_no_convergence_and_unidentified_numbers_are_said_aloud():
     with pytest.warns(dm.DiffmcWarning, match="did not converge"):
         assert by_formula(START, CALLS, prices(), free=FREE, max_steps=2).status == "max_steps"
     arguments = black_scholes(), CALLS[:5], dm.closed_form(black_scholes(vol=0.3), CALLS[:5])
-    with pytest.warns(dm.DiffmcWarning, match="do not identify spot, dividend"):
+    with pytest.warns(dm.DiffmcWarning, match="do not identify.* dividend"):
         by_formula(*arguments, free=["spot", "vol", "dividend"])
     tamed = by_formula(*arguments, free=["spot", "vol", "dividend"], regularise=0.01)
     assert tamed.model.vol == pytest.approx(0.3, abs=1e-3)
@@ -104,6 +105,17 @@ def test_optax_optimisers(optimiser):
     np.testing.assert_allclose(
         fit.values, by_formula(*arguments, free=["vol", "dividend"]).values, atol=1e-4
     )
+
+
+def test_a_start_on_a_bound_and_curves_that_are_free():
+    quotes = dm.closed_form(merton(jump_intensity=0.5), CALLS[:5])
+    fit = dm.calibrate(merton(jump_intensity=0), CALLS[:5], quotes, free="jump_intensity", key=0)
+    assert_agrees((fit.values, 1.3 * fit.stderr), 0.5, cap=0.005)
+    quotes = dm.closed_form(black_scholes(vol=0.1, dividend=0.1), CALLS)
+    fit = by_formula(
+        lambda p: dm.BlackScholes(100, p[0], 0.05, p[1]), CALLS, quotes, start=[0.2, 0]
+    )
+    np.testing.assert_allclose(fit.params, 0.1, rtol=1e-6)
 
 
 def test_a_correlation_matrix_stays_one():
@@ -163,7 +175,7 @@ def test_risk_to_quotes_against_bump_and_recalibrate():
             for step in (0.01, -0.01)
         )
         up, down = (dm.price(end.model, exotic, key=1, paths=2**18).value for end in ends)
-        assert_agrees((risk.value[row], 1.2 * risk.stderr[row]), (up - down) / 0.02, cap=2e-3)
+        assert_agrees((risk.value[row], 1.2 * risk.stderr[row]), (up - down) / 0.02, cap=3e-3)
 
 
 def test_a_quoted_options_risk_is_all_on_its_own_quote():

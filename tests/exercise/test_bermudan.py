@@ -55,6 +55,25 @@ def test_reference_max_calls():
         )
 
 
+def test_a_max_call_on_unlike_assets():
+    model = dm.BlackScholes([120, 100], 0.2, 0.05, [0.15, 0])
+    option = dm.Bermudan(dm.Rainbow(100, 3, "max"), np.arange(1, 10) / 3)
+    x, dt = np.linspace(-2, 2, 401), 1 / 3
+    moves = [norm.pdf(x - x[:, None], (0.03 - q) * dt, 0.2 * np.sqrt(dt)) * 0.01 for q in (0.15, 0)]
+    value = payoff = np.maximum(np.maximum.outer(120 * np.exp(x), 100 * np.exp(x)) - 100, 0)
+    for _ in range(9):
+        going_on = np.exp(-0.05 * dt) * moves[0] @ value @ moves[1].T
+        value = np.maximum(going_on, payoff)
+    assert_agrees(dm.price(model, option, key=0), going_on[200, 200], cap=0.05, bias=0.03)
+
+
+def test_todays_choice_survives_a_small_move():
+    option = dm.Bermudan(dm.European(40, 1, "put"), np.arange(51) / 50)
+    fitted = dm.fit_exercise(dm.BlackScholes(**MARKET), option, key=0)
+    moved = dm.price(dm.BlackScholes(35.5, 0.2, 0.06), fitted, key=0)
+    assert_agrees(moved, lattice(35.5, 0.2, 0.06), cap=0.01, bias=0.01)
+
+
 def test_greeks_against_a_lattice():
     assert lattice(**MARKET) == pytest.approx(4.4778, abs=2e-4)
     risk = dm.greeks(dm.BlackScholes(**MARKET), PUT, key=0, terms=True)

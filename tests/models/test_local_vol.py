@@ -37,7 +37,10 @@ def test_a_quoted_options_vega_is_on_its_own_node():
     vega = jax.grad(lambda vol: dm.analytic.black_scholes(vol=vol, **terms))(smile(100, 1))
     risk = dm.greeks(model, option, key=0, paths=2**15)
     assert_agrees(
-        (risk.value.vol.vols, risk.stderr.vol.vols), vega * (np.arange(6) == 4), cap=0.5, bias=0.4
+        (risk.value.vol.vols, risk.stderr.vol.vols),
+        vega * (np.arange(6) == 4),
+        cap=0.5,
+        bias=0.02 * vega,
     )
 
 

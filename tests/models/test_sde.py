@@ -6,10 +6,10 @@ import pytest
 import diffmc as dm
 from tests.helpers import BASE, assert_agrees, black_scholes, gbm, slope, two_assets
 
-STEPS = np.array([4, 16, 64])
+STEPS = np.array([8, 32, 128])
 
 
-def path_errors(model, product, scheme, exact, paths=20_000):
+def path_errors(model, product, scheme, exact, paths=10_000):
     """For each number of steps, the payoff less ``exact`` of the Brownian motions' end."""
     errors = []
     for steps in STEPS:
@@ -29,11 +29,11 @@ def test_strong_order(model, scheme, order):
 
 
 def test_eulers_weak_order_is_one():
-    def put(w):
-        return np.exp(-0.3) * np.maximum(140 - 100 * np.exp(0.28 + 0.2 * w[:, 0]), 0)
+    def call(w):
+        return np.exp(-0.5) * np.maximum(100 * np.exp(0.48 + 0.2 * w[:, 0]) - 140, 0)
 
-    errors = path_errors(black_scholes(rate=0.3), dm.European(140, 1, "put"), "euler", put, 100_000)
-    assert np.all(errors.std(1) / np.sqrt(100_000) < 0.1 * abs(errors.mean(1)))
+    errors = path_errors(black_scholes(rate=0.5), dm.European(140, 1), "euler", call)
+    assert np.all(errors.std(1) / 100 < 0.1 * abs(errors.mean(1)))
     assert -slope(STEPS, errors.mean(1)) == pytest.approx(1, abs=0.1)
 
 

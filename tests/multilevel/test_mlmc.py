@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,6 +67,15 @@ def test_the_true_error_is_within_tol_and_new_keys_compile_nothing():
     assert not seen
 
 
+def test_the_true_error_is_within_tol_when_few_paths_pay():
+    option, model = dm.European(180, 1), black_scholes()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*the tail is heavy")
+        runs = [dm.mlmc(model, option, key=key, tol=2e-3, scheme="milstein") for key in range(50)]
+    errors = np.array([float(run) for run in runs]) - dm.closed_form(model, option)
+    assert np.sqrt(np.mean(errors**2)) < 2e-3 * 1.3
+
+
 def test_savings_and_the_figure():
     settings = {"scheme": "euler", "refinement": 4, "max_level": 3, "paths": 2**17}
     study = dm.mlmc_study(black_scholes(), CALL, key=0, tols=[0.05, 0.005], **settings)
@@ -80,7 +91,10 @@ def test_savings_and_the_figure():
 
 
 def test_the_antithetic_coupling_squares_hestons_variance():
-    model, settings = heston(kappa=1), {"key": 0, "max_level": 2, "max_step": 1 / 8}
+    model, settings = (
+        heston(theta=0.08, vol_of_vol=0.2),
+        {"key": 0, "max_level": 2, "max_step": 1 / 16},
+    )
     twinned, single = (
         dm.mlmc_study(
             model, dm.Payoff(lambda s: jnp.sqrt(s[0]), [1]), antithetic=way, **settings

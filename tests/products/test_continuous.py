@@ -13,7 +13,6 @@ from tests.helpers import (
     heston,
     market_of,
     reference_prices,
-    slope,
 )
 
 KNOCKS = ["down-and-out", "down-and-in", "up-and-out", "up-and-in"]
@@ -97,7 +96,7 @@ def test_curves_put_their_own_times_into_a_bridges_grid():
 
 
 def test_weak_order_is_a_half_on_the_steps_and_one_with_the_bridge():
-    steps, barrier = np.array([2, 8, 32]), {"strike": 100, "expiry": 1, "barrier": 92}
+    barrier = {"strike": 100, "expiry": 1, "barrier": 92}
     options = [
         option
         for bridge in (False, True)
@@ -110,13 +109,15 @@ def test_weak_order_is_a_half_on_the_steps_and_one_with_the_bridge():
         dm.analytic.barrier(**BASE, **barrier, knock="down-and-out"),
         dm.analytic.lookback(**BASE, strike=None, expiry=1),
     ]
-    price = functools.partial(
-        dm.price, black_scholes(), options, key=0, paths=2**21, scheme="euler"
-    )
-    runs = [price(max_step=1 / count) for count in steps]
-    errors = np.array([run.value - np.array(exact) for run in runs])
-    assert np.all(runs[-1].stderr < 0.25 * abs(errors[-1]))
-    np.testing.assert_allclose(-slope(steps, errors), [0.5, 0.5, 1, 1], atol=0.17)
+    settings = {"scheme": "milstein", "refinement": 4, "max_step": 1 / 16, "sampler": dm.Sobol()}
+    levels = dm.mlmc_study(
+        black_scholes(), options, key=0, max_level=2, paths=2**17, **settings
+    ).levels
+    assert np.all(levels.stderr[2] < 0.1 * abs(levels.mean[2]))
+    orders = np.array([0.5, 0.5, 1, 1])
+    np.testing.assert_allclose(levels.alpha, orders, atol=0.12)
+    limit = levels.mean.sum(0) + levels.mean[2] / (4**orders - 1)
+    assert_agrees((limit, 2 * np.linalg.norm(levels.stderr, axis=0)), exact, cap=0.05)
 
 
 def test_lookback_formula_holds_as_the_carry_vanishes():

@@ -62,6 +62,7 @@ def test_a_proportional_dividend_counts_from_its_own_date():
     assert_agrees(dm.price(model, options, key=0), exact, cap=3e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*the tail is heavy")  # of one row's option in another's market
 @pytest.mark.parametrize("name", ["basket_spread", "basket_max_min"])
 def test_reference_baskets(name):
     by_size = {}

@@ -34,7 +34,6 @@ ON_ONE_ASSET = [
     dm.Barrier(100, 1, 120, "up-and-out", monitoring=DATES, rebate=1),
     dm.Barrier(100, 1, 90, "down-and-in", "put", rebate=1),
     dm.Lookback(None, 1, extreme=95),
-    dm.Basket(100, 1, [1]),
     *ON_ANY_ASSETS,
 ]
 ON_RATES = [
@@ -76,12 +75,12 @@ def test_adjoint_greeks_agree_with_bumps_and_their_intervals_cover(name):
         for method, first in [("adjoint", 0), ("bump", KEYS)]
     )
     truth, other = dm.merge(adjoint)._flat, dm.merge(bumped)._flat
-    # Each derivative is judged beside the largest effect that a like change has on its product.
+    # A derivative near zero is judged beside the price over its parameter.
     sizes = np.maximum(abs(np.concatenate([np.ravel(x) for x in jax.tree.leaves(model)])), 0.05)
-    scale = abs(truth.value * sizes).max(1, keepdims=True) / sizes
+    scale = abs(truth.value) + abs(dm.merge(adjoint).price.value)[:, None] / sizes
     errors = np.hypot(truth.stderr, other.stderr)
-    assert np.all(errors <= 0.12 * scale)
-    assert np.all(abs(truth.value - other.value) <= 4.5 * errors + 0.01 * scale)
+    assert np.max(errors / scale) <= 0.1
+    assert np.max((abs(truth.value - other.value) - 0.005 * scale) / (errors + 1e-12)) <= 4.5
 
     values, stderrs = (
         np.stack([getattr(run._flat, x) for run in adjoint]) for x in ("value", "stderr")

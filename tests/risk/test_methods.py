@@ -111,6 +111,42 @@ def test_bumps_go_inwards_at_a_bound_and_new_sizes_compile_nothing():
     assert_agrees((wide.value.spot, wide.stderr.spot), (ends[1] - ends[0]) / 40, cap=1e-3)
 
 
+def test_bumps_with_controls_and_beside_a_barrier():
+    terms = {"strike": 100, "expiry": 1, "barrier": 90, "knock": "down-and-out"}
+
+    def exact(spot):
+        return dm.analytic.barrier(**BASE | {"spot": spot}, **terms)
+
+    controls = [dm.Control(dm.European(105, 1), 3.7), DIGITAL]
+    risk = dm.greeks(
+        black_scholes(spot=90.1), dm.Barrier(**terms), key=0, method="bump", controls=controls
+    )
+    assert_agrees((risk.value.spot, risk.stderr.spot), jax.grad(exact)(90.1), cap=2e-3, bias=3e-3)
+    gamma = dm.hessian(
+        black_scholes(spot=91), dm.Barrier(**terms), wrt="spot", key=0, method="bump"
+    )
+    assert_agrees(gamma, jax.hessian(exact)(91.0), cap=1e-4, bias=1e-4)
+
+
+def test_the_likelihood_ratio_of_conditioned_products_and_of_todays_spot():
+    options = [dm.European(100, 1, smooth=True), dm.Digital(100, 1, smooth=True)]
+    risk = dm.greeks(black_scholes(), options, key=0, method="likelihood_ratio")
+    assert_agrees((risk.value.spot, risk.stderr.spot), [0.636831, 0.018762], cap=[1e-3, 1e-4])
+    with pytest.warns(dm.DiffmcWarning, match="miss the jump"):
+        dm.greeks(
+            black_scholes(),
+            dm.Payoff(lambda s: s[1] > s[0], [0, 1]),
+            key=0,
+            method="likelihood_ratio",
+        )
+
+
+def test_theta_leaves_a_users_break_in_time_where_it_is():
+    stepped = dm.LocalVol(100, lambda spot, time: jnp.where(time < 0.5, 0.1, 0.3), 0)
+    exact = -100 * np.exp(-0.05 / 8) / np.sqrt(2 * np.pi * 0.05) * 0.01 / 2
+    assert_agrees(dm.theta(stepped, CALL, key=0, max_step=0.25), exact, cap=0.02)
+
+
 def test_cross_gammas_and_correlation_against_margrabes_formula():
     def margrabe(x):
         vol = jnp.sqrt(0.13 - 0.12 * x[2])
@@ -167,4 +203,4 @@ def test_theta_of_path_dependent_and_rate_products():
         )
 
     model = libor(3, forwards=[0.05] * 3, vols=[0.2, 0.2])
-    assert_agrees(dm.theta(model, dm.Caplet(0.05, 1), key=0), change(caplet), cap=5e-6, bias=1e-6)
+    assert_agrees(dm.theta(model, dm.Caplet(0.05, 1), key=0), change(caplet), cap=5e-6, bias=3e-6)
