@@ -10,11 +10,12 @@ from jax import Array
 
 from diffmc.analytic.implied import CONVENTIONS
 from diffmc.calibration.formulae import check_formula
-from diffmc.calibration.objective import Evaluation, Objective, easier_to_price
+from diffmc.calibration.objective import Objective, easier_to_price
 from diffmc.calibration.quotes import check_quotes, terms_on_host
-from diffmc.calibration.result import Calibration, Local
-from diffmc.calibration.solvers import Bounds, Progress, by_optax, levenberg_marquardt
+from diffmc.calibration.result import Calibration
+from diffmc.calibration.solvers import Progress, by_optax, levenberg_marquardt
 from diffmc.calibration.unknowns import Unknowns
+from diffmc.calibration.verdict import judged
 from diffmc.core.checked import checked_array, enforce_rules
 from diffmc.core.doubts import warn
 from diffmc.core.functions import UserFunction
@@ -28,7 +29,7 @@ from diffmc.engine.integrand import Discounted
 from diffmc.engine.run import Run, as_paths
 from diffmc.products.portfolio import Portfolio, as_products
 from diffmc.sampling.problem import Recipe
-from diffmc.sampling.random import Stream, as_key, stream_key
+from diffmc.sampling.random import as_key
 from diffmc.sampling.sampler import Sampler
 from diffmc.sampling.sobol import Sobol
 
@@ -43,68 +44,6 @@ def _penalty(regularise: Any, unknowns: Unknowns) -> Any:
     check_rank("regularise", strength.shape, [0])
     start = unknowns.start
     return jnp.stack([strength / unknowns.sizes(start), jnp.asarray(start)])
-
-
-def _status(progress: Progress, found: Evaluation, local: Local, weights: np.ndarray) -> str:
-    """It has converged if a Gauss-Newton step would gain little beside the loss or the noise."""
-    gain = ((found.jacobian @ (local.inverse @ found.residuals)) ** 2).sum()
-    noise = (weights[:, None] * found.noise**2).sum()
-    rounding = (1e3 * float(jnp.finfo(float).eps) + 1e-5) ** 2 * (weights * found.values**2).sum()
-    if progress.interrupted:
-        return "interrupted"
-    if gain <= (0.02 if noise else 1e-3) * (found.residuals**2).sum() + 4 * noise + rounding:
-        return "converged"
-    return "max_steps" if progress.exhausted else "stalled"
-
-
-def _judged(objective: Objective, progress: Progress, bounds: Bounds) -> Calibration:
-    x, unknowns, weights = progress.best[1], objective.unknowns, np.asarray(objective.weights)
-    found = fresh = objective.at(x)
-    if objective.run is not None:
-        fresh = objective.with_key(stream_key(objective.run.key, Stream.FRESH.value)).at(x)
-    local, count = Local.at(x, unknowns.sizes(x), found, bounds), len(weights)
-    stderr = np.linalg.norm(
-        local.inverse[:, :count] @ (np.sqrt(weights)[:, None] * found.noise), axis=1
-    )
-    status, names = _status(progress, found, local, weights), np.array(unknowns.labels)
-    unidentified = tuple(names[(local.unseen > 1e-3) | (stderr > unknowns.sizes(x) / 2)].tolist())
-    doubts = []
-    if status != "converged":
-        remedy = "raise max_steps" if status == "max_steps" else "try another start or more paths"
-        doubts.append(
-            f"the calibration did not converge ({status} after {progress.steps} steps); {remedy}"
-        )
-    if unidentified:
-        shown = ", ".join(unidentified[:8]) + f" and {len(unidentified) - 8} more" * (
-            len(unidentified) > 8
-        )
-        doubts.append(
-            f"the quotes do not identify {shown}: other values fit as well. Fix them, add quotes, "
-            "or use regularise"
-        )
-    if len(dead := np.flatnonzero((weights > 0) & (found.values == 0) & (objective.quotes != 0))):
-        doubts.append(
-            f"the model gives nothing for {len(dead)} quote(s), the first in row {dead[0]}, so the "
-            "fit could not use them; start nearer, or simulate more paths"
-        )
-    parameters = unknowns.parameters(jnp.asarray(x))
-    return Calibration(
-        model=unknowns.built(parameters),
-        params=parameters,
-        labels=unknowns.labels,
-        values=x,
-        stderr=stderr,
-        fitted=fresh.values,
-        residuals=fresh.values - np.asarray(objective.quotes),
-        residual_stderr=np.linalg.norm(fresh.noise, axis=1),
-        status=status,
-        steps=progress.steps,
-        unidentified=unidentified,
-        at_bounds=tuple(names[~local.moving].tolist()),
-        warnings=tuple(doubts),
-        _objective=objective,
-        _bounds=bounds,
-    )
 
 
 def _prepared(contract: Discounted, convention: str, simulated: bool) -> Discounted:
@@ -250,7 +189,7 @@ def calibrate(
                 )
         except KeyboardInterrupt:
             search.interrupted = True
-    result = _judged(objective, search, limits)
+    result = judged(objective, search, limits)
     for message in result.warnings:
         warn(message)
     return result

@@ -1,4 +1,4 @@
-"""What ``calibrate`` returns, and the judgement of a fit."""
+"""What ``calibrate`` returns."""
 
 import dataclasses
 from typing import Any, NamedTuple

@@ -20,8 +20,9 @@ from diffmc.engine.jobs import Job
 from diffmc.engine.kernel import Integrand
 from diffmc.engine.policies import with_policies
 from diffmc.engine.run import Run, as_chunk_size, as_paths, parallel
-from diffmc.engine.smoothness import unseen_breaks, watched
+from diffmc.engine.smoothness import unseen_breaks
 from diffmc.engine.tally import Reading, as_estimates, judge_all
+from diffmc.engine.watch import watched
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.random import as_key
 from diffmc.sampling.sampler import Sampler

@@ -142,9 +142,9 @@ class Function(Integrand):
             return with_sites(lambda f, z: f.real_result("f", z), widths, mode, f, z)
 
         def pay(terms: Any, z: Array, paths: int) -> Array:
-            return over_paths(lambda *a: one(*a, mode=estimator.mode)[0], paths, *terms, z).reshape(
-                -1, paths
-            )
+            return over_paths(
+                lambda f, w, z: one(f, w, z, estimator.mode)[0], paths, *terms, z
+            ).reshape(-1, paths)
 
         point = jax.ShapeDtypeStruct((self.size,), jnp.result_type(float))
         shape, widths = jax.eval_shape(one, self.f, None, point)[0].shape, None

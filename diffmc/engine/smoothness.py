@@ -1,4 +1,4 @@
-"""Looking for jumps and kinks that derivatives cannot see, and warning of them.
+"""Looking for jumps and kinks that derivatives cannot see.
 
 A result that missed one would be plausible and wrong: a digital would get no delta, and a call no
 gamma. Reading a payoff's operations is not enough, since ``where(s > k, s − k, 0)`` is continuous.
@@ -11,17 +11,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from diffmc.core.arrays import with_paths
-from diffmc.core.captured import captured_arrays
-from diffmc.core.doubts import EXPLANATIONS, Doubt, flag, warn
-from diffmc.core.estimate import Estimate
-from diffmc.core.inputs import concrete
+from diffmc.core.doubts import Doubt, flag
 from diffmc.core.jumps import step_p
 from diffmc.core.model import Model
 from diffmc.core.observables import Deflator, LogSpot, Spot
@@ -38,7 +34,6 @@ _MAY_JUMP = {
 _MAY_KINK = {"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sqrt"}
 _SPREADS = (1.0, 2.0, 3.0, 4.0)  # of the pilot's normals, so that it reaches far-off strikes
 _PARTNERS = (1, 2, 3, 4)
-_SECOND_ORDER = (Doubt.MISSED_KINK | Doubt.FIXED_POLICY).value
 
 Along = Callable[[Array], Array]
 
@@ -175,40 +170,3 @@ def _sees_only_frozen_spots(contract: Any) -> bool:
     return getattr(contract.model, "discrete_dividends", None) is None and all(
         isinstance(request, Spot | LogSpot) and request.date.all() for request in seen
     )
-
-
-def _warn_of(flags: Any) -> None:
-    for doubt in Doubt(int(np.bitwise_or.reduce(np.asarray(flags, int), axis=None))):
-        warn(EXPLANATIONS[doubt])
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _watch(taken: int, at_run_time: bool, value: Array, flags: Array, inputs: Any) -> Array:
-    """``inputs`` set off the rule even where the value has no derivative, as a raw digital's."""
-    return value
-
-
-@_watch.defjvp
-def _watch_jvp(taken: int, at_run_time: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, flags, inputs = primals
-    mask, known = _SECOND_ORDER if taken else ~_SECOND_ORDER, concrete(flags)
-    if known is not None:
-        _warn_of(known.astype(int) & mask)
-    elif at_run_time:
-        due = flags.astype(jnp.int32) & mask
-        lax.cond(due.any(), lambda: jax.debug.callback(_warn_of, due), lambda: None)
-    return value if taken else _watch(1, at_run_time, value, flags, inputs), tangents[0]
-
-
-def watched(
-    estimate: Estimate, integrand: Integrand, taken: int, flags: Array, at_run_time: bool
-) -> Estimate:
-    """The same estimate, which announces ``flags`` if JAX differentiates it far enough.
-
-    ``taken`` counts the derivatives that are in it already. Inside ``jit`` the flags are unknown
-    until it runs, and are announced then only ``at_run_time``.
-    """
-    leaves = [*jax.tree.leaves(integrand), *captured_arrays(integrand)] if at_run_time else []
-    inputs = [x for x in leaves if isinstance(x, jax.core.Tracer) and eqx.is_inexact_array(x)]
-    value = _watch(min(taken, 1), at_run_time, estimate.value, flags.astype(float), inputs)
-    return eqx.tree_at(lambda e: e.value, estimate, value)

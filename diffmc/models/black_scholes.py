@@ -104,7 +104,7 @@ class BlackScholes(equity.AssetModel):
         vols = step_vols(self.vol, grid.clock, self.assets)
         mixing = None if self.correlation is None else root(self.correlation, size)
         singular = jnp.asarray(is_singular(self.correlation, size))
-        facts = {
+        facts: dict[str, Any] = {
             "random": (vols != 0).any(),
             "on_a_bound": singular & (grid.steps > 0),
             "density": (vols != 0).all() & ~singular,

@@ -21,7 +21,8 @@ from diffmc.core.observables import Deflator, LogSpot, Observable, Spot, Varianc
 from diffmc.core.stepping import Stepping
 from diffmc.models import scores
 from diffmc.models.dividends import Dividends
-from diffmc.models.walk import WALK_OBSERVABLES, FineNormals, Needs, Walk, merged
+from diffmc.models.spans import merged
+from diffmc.models.walk import WALK_OBSERVABLES, FineNormals, Needs, Walk
 
 SPOT_OBSERVABLES = (Spot, LogSpot, Deflator, *WALK_OBSERVABLES)
 

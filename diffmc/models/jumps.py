@@ -29,7 +29,8 @@ from diffmc.models import equity, scores
 from diffmc.models.black_scholes import BlackScholes, constant_vol
 from diffmc.models.dividends import Dividends, as_dividends
 from diffmc.models.heston import StochasticVariance
-from diffmc.models.walk import Needs, merged
+from diffmc.models.spans import merged
+from diffmc.models.walk import Needs
 
 _MOST_JUMPS = 10_000  # a year
 
@@ -102,6 +103,12 @@ def _with_jumps(
     )
 
 
+def _set_jumps(model: Any, intensity: Numbers, log_mean: Numbers, log_std: Numbers) -> None:
+    model.jump_intensity = as_array("jump_intensity", intensity)
+    model.jump_log_mean = as_array("jump_log_mean", log_mean)
+    model.jump_log_std = as_array("jump_log_std", log_std)
+
+
 class Merton(equity.AssetModel):
     """Black-Scholes with ``jump_intensity`` jumps a year, each normal in the log spot.
 
@@ -135,9 +142,7 @@ class Merton(equity.AssetModel):
         self.spot = as_array("spot", spot)
         self.vol = as_array("vol", vol)
         self.rate = as_rate("rate", rate)
-        self.jump_intensity = as_array("jump_intensity", jump_intensity)
-        self.jump_log_mean = as_array("jump_log_mean", jump_log_mean)
-        self.jump_log_std = as_array("jump_log_std", jump_log_std)
+        _set_jumps(self, jump_intensity, jump_log_mean, jump_log_std)
         self.dividend = as_rate("dividend", dividend)
         self.discrete_dividends = as_dividends(discrete_dividends)
 
@@ -185,9 +190,7 @@ class Bates(StochasticVariance):
             dividend,
             discrete_dividends=discrete_dividends,
         )
-        self.jump_intensity = as_array("jump_intensity", jump_intensity)
-        self.jump_log_mean = as_array("jump_log_mean", jump_log_mean)
-        self.jump_log_std = as_array("jump_log_std", jump_log_std)
+        _set_jumps(self, jump_intensity, jump_log_mean, jump_log_std)
 
     def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
         grid, coefficients, move, facts = self._diffusion(Needs.of(requests), stepping)

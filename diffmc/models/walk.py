@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from diffmc.core.arrays import prepend, running_sum, take_rows
-from diffmc.core.bridges import Bridges
+from diffmc.core.arrays import prepend, take_rows
 from diffmc.core.grid import TimeGrid
 from diffmc.core.laws import Law, coordinate
 from diffmc.core.observables import (
@@ -28,6 +27,7 @@ from diffmc.core.observables import (
     Survival,
 )
 from diffmc.core.special import safe_sqrt
+from diffmc.models.spans import Steps, merged, nonzero
 
 WALK_OBSERVABLES = (Interval, Conditional)
 
@@ -111,7 +111,7 @@ class Walk(NamedTuple):
             return steps.average(request, grid, first, last, values)
         return steps.bridges(request, first, last, values, log, self.rests)
 
-    def _steps(self, log: bool, z: Array, fine: FineNormals | None) -> "_Steps":
+    def _steps(self, log: bool, z: Array, fine: FineNormals | None) -> Steps:
         start, end = self.values[:-1], self.values[1:]
         jumped = None if self.jumps is None else self.jumps != 0
         end = end if self.jumps is None else end - self.jumps
@@ -122,7 +122,7 @@ class Walk(NamedTuple):
         start, end = (_converted(y, self.log, log) for y in (start, end))
         variance = (loadings**2).sum(1)
         if fine is None:
-            return _Steps(start, end, variance, z[:, -1], jumped, self.interest, 1)
+            return Steps(start, end, variance, z[:, -1], jumped, self.interest, 1)
 
         stride, paths = fine.shape[1], z.shape[-1]
         share = jnp.asarray(np.arange(stride + 1)[:, None] / stride)
@@ -132,7 +132,7 @@ class Walk(NamedTuple):
         interest = self.interest[:-1, None] + share[:-1] * jnp.diff(self.interest, axis=0)[:, None]
         if jumped is not None:
             jumped = jumped[:, None] & (np.arange(stride)[:, None] == stride - 1)
-        return _Steps(
+        return Steps(
             points[:, :-1].reshape(-1, paths),
             points[:, 1:].reshape(-1, paths),
             jnp.repeat(variance / stride, stride, 0),
@@ -167,101 +167,12 @@ class Walk(NamedTuple):
             normals = own[:, -1]
         if centre.ndim == 2:
             deviation = safe_sqrt((loadings**2).sum(1, keepdims=True))
-            normals = (loadings * normals).sum(1, keepdims=True) / _nonzero(deviation)
+            normals = (loadings * normals).sum(1, keepdims=True) / nonzero(deviation)
             loadings = deviation
         moved = (last > first).reshape(last.shape + (1,) * (value.ndim - last.ndim))
         mean = jnp.where(moved, in_last_step(centre), value)
         return Law(mean, in_last_step(loadings), in_last_step(normals), None, self.log)
 
 
-def _nonzero(x: Array) -> Array:
-    return jnp.where(x == 0, 1, x)
-
-
 def _converted(y: Array, is_log: bool, log: bool) -> Array:
     return y if log == is_log else jnp.exp(y) if is_log else coordinate(y, log=True)
-
-
-def _summed(x: Array, first: np.ndarray, last: np.ndarray) -> Array:
-    if np.all(last - first == 1):
-        return take_rows(x, first)
-    total = prepend(0, running_sum(x))
-    return take_rows(total, last) - take_rows(total, first)
-
-
-def merged(
-    deviations: Array, normals: Array, first: np.ndarray, last: np.ndarray
-) -> tuple[Array, Array]:
-    """Independent normal moves, added up over ranges of steps: the deviation and the normal."""
-    deviation = safe_sqrt(_summed(deviations**2, first, last))
-    return deviation, _summed(deviations * normals, first, last) / _nonzero(deviation)
-
-
-class _Steps(NamedTuple):
-    """One asset's steps, ``stride`` of them for each of the grid's."""
-
-    start: Array
-    end: Array
-    variance: Array
-    normal: Array
-    jumped: Array | None
-    interest: Array
-    stride: int
-
-    def average(
-        self, request: Interval, grid: TimeGrid, first: np.ndarray, last: np.ndarray, values: Array
-    ) -> Array:
-        """A bridge's mean differs from its trapezoid by an independent normal of variance v/12."""
-        mean = (self.start + self.end) / 2
-        if request.bridge:
-            mean += safe_sqrt(self.variance / 12) * self.normal
-        dt = jnp.asarray(np.repeat(grid.dt / self.stride, self.stride))[:, None]
-        total = _summed(dt * mean, first * self.stride, last * self.stride)
-        if grid.elapsed:
-            total += jnp.asarray(grid.elapsed * (first == 0))[..., None] * values[0]
-        length = (grid.times[last] - grid.times[first])[..., None]
-        return jnp.where(length > 0, total / _nonzero(jnp.asarray(length)), take_rows(values, last))
-
-    def bridges(
-        self,
-        request: Interval,
-        first: np.ndarray,
-        last: np.ndarray,
-        values: Array,
-        log: bool,
-        rests: bool,
-    ) -> Bridges:
-        begin, stop = (self.stride * index[..., None] for index in (first, last))
-        step = begin + np.arange(max((stop - begin).max(initial=0), 1))
-        used = step < stop
-        step = np.minimum(step, max(len(self.start) - 1, 0))
-
-        def rows(x: Array) -> Array:
-            return take_rows(x if len(x) else jnp.ones((1, 1), x.dtype), step)
-
-        def mask(x: Any) -> Array:
-            return jnp.asarray(x, float)
-
-        loose_start = ((step == begin) & ((begin > 0) | (not request.bridge)))[..., None]
-        loose_end = (step == stop - 1)[..., None]
-        loose_final: Any = (first == last)[..., None]
-        if self.jumped is not None:
-            before = prepend(False, self.jumped)
-            loose_start, loose_end = loose_start | rows(before[:-1]), loose_end | rows(self.jumped)
-            loose_final = loose_final | take_rows(before, stop[..., 0])
-        closing = take_rows(self.interest, stop)
-        return Bridges(
-            rows(self.start),
-            rows(self.end),
-            rows(self.variance) if request.bridge else None,
-            rows(self.normal) if request.bridge and not isinstance(request, Survival) else None,
-            mask(used[..., None]),
-            mask(loose_start),
-            mask(loose_end),
-            closing - rows(self.interest[:-1]),
-            closing - rows(self.interest[1:]),
-            take_rows(values, last),
-            mask(loose_final),
-            log,
-            rests,
-        )

@@ -1,16 +1,11 @@
-"""Giles's adaptive algorithm: ``E[P_L] = E[P_0] + Σ E[P_l − P_{l−1}]``, at the least cost.
-
-With variances ``V`` and costs ``C``, a level gets paths in proportion to ``√(V/C)``. Sobol points
-follow no such law, so there the level with the most variance for its cost is doubled (Giles and
-Waterhouse, 2009). Levels are added until the last corrections imply a small enough bias.
-"""
+"""``mlmc``: a price, and perhaps its Greeks, to a root-mean-square error."""
 
 import contextlib
 import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -27,10 +22,15 @@ from diffmc.engine.estimate import announce, with_breaks
 from diffmc.engine.fit import check_sampler
 from diffmc.engine.grow import judged, progress_bar
 from diffmc.engine.jobs import Gradient, Job
-from diffmc.engine.tally import Reading, Sizes, Tally, as_estimates
+from diffmc.engine.tally import as_estimates
 from diffmc.multilevel.level import Ladder
-from diffmc.multilevel.result import BROKEN, VARIANCE_SHARE, Levels, Multilevel, decay
+from diffmc.multilevel.result import BROKEN, Levels, Multilevel
 from diffmc.multilevel.samples import Samples
+from diffmc.multilevel.search import (
+    FIRST_LEVELS,
+    Search,
+    remaining_bias,
+)
 from diffmc.risk.fields import chosen, parameter_labels
 from diffmc.risk.result import Greeks
 from diffmc.sampling.problem import Recipe
@@ -38,130 +38,7 @@ from diffmc.sampling.random import as_key
 from diffmc.sampling.sampler import Layout, Sampler
 from diffmc.sampling.sobol import Sobol
 
-_FIRST_LEVELS = 3
 _FINEST_STEPS = 2**14  # by default
-_FEW_PAYING = 30
-_BLIND_PATHS = 2**17  # on each of the first levels, before it is believed that nothing pays
-_GROWTH = 8  # at most, between looks at the variances
-
-
-def error_variances(samples: Sequence[Samples], name: str, refinement: int) -> np.ndarray:
-    """Each level's squared error, with allowances for what a small sample can miss.
-
-    The variance is not believed to fall much faster than it has on the levels before. And a level
-    on which few paths pay may hide a couple more, as large as any that its neighbours have shown.
-    """
-    errors = np.stack([s.moments(name)[1] for s in samples])
-    paths = np.array([s.paths for s in samples]).reshape(-1, *[1] * (errors.ndim - 1))
-    variances = errors**2 * paths
-    beta = np.clip(np.nan_to_num(decay(variances, refinement), nan=2), 0.5, 2)
-    for level in range(2, len(samples)):
-        variances[level] = np.maximum(variances[level], variances[level - 1] / refinement**beta / 2)
-    peaks = np.stack([s.readings[name].tally.sizes.peak for s in samples])
-    finer = np.subtract.outer(*[np.arange(len(samples))] * 2).clip(0).reshape(-1, *paths.shape)
-    hidden = (peaks * float(refinement) ** (-finer / 2)).max(1) / paths
-    sparse = np.stack([s.paying for s in samples]) < _FEW_PAYING
-    sparse = sparse.reshape(sparse.shape + (1,) * (errors.ndim - sparse.ndim))
-    return variances / paths + 2 * sparse * hidden**2
-
-
-def remaining_bias(samples: Sequence[Samples], name: str, refinement: int) -> np.ndarray:
-    """The sum of the corrections still to come, if they fall as a power of the step.
-
-    One may be small by chance or at a change of sign, so the largest of the last three is used. The
-    power is kept between 1/2 and 1, the weak orders that the schemes have.
-    """
-    mean, error = map(np.stack, zip(*(s.moments(name) for s in samples), strict=True))
-    alpha = np.nan_to_num(decay(mean, refinement, abs(mean) > 3 * error), nan=1)
-    ratio = refinement ** np.clip(alpha, 0.5, 1)
-    sizes = np.sqrt(np.maximum(mean**2 - error**2, 0))[:0:-1][:3]
-    return np.max([size / ratio**back for back, size in enumerate(sizes)], 0) / (ratio - 1)
-
-
-def _wanted(samples: Sequence[Samples], variances: np.ndarray, allowed: float) -> list[int]:
-    """The batches for each level. ``variances`` has a column for each quantity held to it."""
-    batches = np.array([s.batches for s in samples])
-    costs = np.array([s.steps * s.paths for s in samples], float)[:, None]
-    worst = variances[:, variances.sum(0).argmax()]
-    if not worst.sum() > allowed:
-        return batches.tolist()
-    if samples[0].layout.nested:
-        return (
-            batches * (1 + (np.arange(len(samples)) == (worst / costs[:, 0]).argmax()))
-        ).tolist()
-    growth = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum(0) / allowed
-    return np.ceil(batches * np.clip(growth.max(1), 1, _GROWTH)).astype(int).tolist()
-
-
-@dataclasses.dataclass
-class _Search:
-    """``held`` picks, for each reading, the entries that must meet the tolerance."""
-
-    add_level: Callable[[int], Samples]
-    refinement: int
-    held: dict[str, Any]
-    samples: list[Samples]
-
-    def _columns(self, measure: Callable[..., np.ndarray], leading: tuple[int, ...]) -> np.ndarray:
-        parts = [measure(self.samples, k, self.refinement)[..., i] for k, i in self.held.items()]
-        return np.concatenate([np.reshape(x, (*leading, -1)) for x in parts], -1)
-
-    def run(self, tol: float, max_level: int, max_cost: int, deadline: float, bar: Any) -> None:
-        samples, allowed = self.samples, VARIANCE_SHARE * tol**2
-        while time.monotonic() < deadline:
-            wanted = _wanted(samples, self._columns(error_variances, (len(samples),)), allowed)
-            if np.any(
-                (samples[0].readings["value"].must_pay > 0)
-                & ~np.any([s.paying for s in samples], 0)
-            ):
-                blind = [
-                    s.batches * (2 if s.paths < _BLIND_PATHS else 1)
-                    for s in samples[:_FIRST_LEVELS]
-                ]
-                wanted[:_FIRST_LEVELS] = np.maximum(wanted[:_FIRST_LEVELS], blind).tolist()
-            if wanted == [s.batches for s in samples]:
-                biased = self._columns(remaining_bias, ()).max() > _bias_limit(tol)
-                if not biased or len(samples) > max_level:
-                    return
-                samples.append(self.add_level(len(samples)))
-                continue
-            pairs = list(zip(samples, wanted, strict=True))
-            bar.total = sum(s.steps * s.layout.paths * count for s, count in pairs)
-            if bar.total > max_cost or any(count > s.most_batches for s, count in pairs):
-                return
-            for level, count in pairs:
-                if count > level.batches:
-                    level.grow(count)
-                    bar.update(sum(s.steps * s.paths for s in samples) - bar.n)
-
-    def reading(self, name: str, tol: float) -> Reading:
-        """The sum over the levels, marked where it falls short."""
-        each = [s.readings[name] for s in self.samples]
-        paths = sum(s.paths for s in self.samples)
-        sizes = [
-            r.tally.sizes._replace(peak=r.tally.sizes.peak * paths / s.paths)
-            for r, s in zip(each, self.samples, strict=True)
-        ]
-        variance = error_variances(self.samples, name, self.refinement).sum(0)
-        total = Tally(
-            sum(r.tally.mean for r in each), variance**0.5, functools.reduce(Sizes.merge, sizes)
-        )
-        held = np.zeros(variance.shape, bool)
-        held[..., self.held[name]] = True
-        unfinished = held & (variance > VARIANCE_SHARE * tol**2)
-        biased = held & (remaining_bias(self.samples, name, self.refinement) > _bias_limit(tol))
-        flags = np.bitwise_or.reduce([r.flags for r in each])
-        flags = (
-            flags
-            | flag(Doubt.UNFINISHED, unfinished)
-            | flag(Doubt.BIASED, biased & ~unfinished.any())
-        )
-        rounding = None if each[0].rounding is None else each[0].rounding._replace(replicates=None)
-        return each[0]._replace(tally=total, flags=flags, rounding=rounding)
-
-
-def _bias_limit(tol: float) -> float:
-    return math.sqrt(1 - VARIANCE_SHARE) * tol
 
 
 def finest_level(ladder: Ladder, name: str, level: int | None, least: int) -> int:
@@ -174,11 +51,9 @@ def finest_level(ladder: Ladder, name: str, level: int | None, least: int) -> in
             f"mlmc needs room for {least + 1} levels within {MAX_STEPS:,} steps; level 0 already "
             f"has {ladder.steps:,}"
         )
-    return (
-        max(last_within(_FINEST_STEPS), least)
-        if level is None
-        else as_count(name, level, least, most)
-    )
+    if level is None:
+        return max(last_within(_FINEST_STEPS), least)
+    return as_count(name, level, least, most)
 
 
 def mlmc(
@@ -213,15 +88,13 @@ def mlmc(
         max_cost: The budget, in fine steps over all paths. If it or ``max_seconds`` ends first, or
             you interrupt, the estimate so far comes back with a warning.
     """
-    ladder, tol = (
-        Ladder.of(model, product, scheme, refinement, max_step, antithetic, as_key(key)),
-        as_positive("tol", tol),
-    )
     check_untraced("mlmc")
-    max_level = finest_level(ladder, "max_level", max_level, _FIRST_LEVELS - 1)
+    words, tol = as_key(key), as_positive("tol", tol)
+    ladder = Ladder.of(model, product, scheme, refinement, max_step, antithetic, words)
+    max_level = finest_level(ladder, "max_level", max_level, FIRST_LEVELS - 1)
     max_cost = as_count("max_cost", max_cost, 1, 2**62)
     seconds = math.inf if max_seconds is None else as_positive("max_seconds", max_seconds)
-    deadline, words = time.monotonic() + seconds, as_key(key)
+    deadline = time.monotonic() + seconds
     sampler = Sobol() if sampler is None else sampler
     check_sampler(sampler)
     enforce_rules(ladder.base, advise=False)
@@ -229,12 +102,11 @@ def mlmc(
     held: dict[str, Any] = {"value": None}
     if greeks is not False:
         job = Gradient("adjoint", terms=False)
-        held["risk"] = (
-            slice(None) if greeks is True else chosen("greeks", greeks, parameter_labels((model,)))
-        )
+        names = parameter_labels((model,))
+        held["risk"] = slice(None) if greeks is True else chosen("greeks", greeks, names)
 
     add_level = functools.partial(Samples, ladder, job=job, sampler=sampler, key=words)
-    search = _Search(add_level, ladder.refinement, held, [*map(add_level, range(_FIRST_LEVELS))])
+    search = Search(add_level, ladder.refinement, held, [*map(add_level, range(FIRST_LEVELS))])
     with progress_bar(progress, " steps") as bar, np.errstate(all="ignore"):
         with contextlib.suppress(KeyboardInterrupt):  # the estimate so far comes back, marked
             search.run(tol, max_level, max_cost, deadline, bar)

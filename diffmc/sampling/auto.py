@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
 
 from diffmc.core.arrays import matmul
 from diffmc.core.inputs import check_type
@@ -22,17 +21,21 @@ from diffmc.sampling.bases import Basis
 from diffmc.sampling.composed import Composed, Fitted
 from diffmc.sampling.plain import Plain
 from diffmc.sampling.problem import Problem, Recipe, as_pilot, in_chunks
-from diffmc.sampling.proposals import Mixture, ScaledMixture, shift_log_weights
-from diffmc.sampling.random import Key, Stream, normal_columns, stream_key
+from diffmc.sampling.proposals import Mixture, ScaledMixture
+from diffmc.sampling.random import Key, Stream, stream_key
 from diffmc.sampling.rotations import Bridge, Columns, Householder, Matrix, Rotation
 from diffmc.sampling.sampler import Space
-from diffmc.sampling.search import Pilot, Search, log_size, search, unit
+from diffmc.sampling.search import Pilot, Search, search
 from diffmc.sampling.sobol import SobolPoints, as_replicates, sobol_normals
+from diffmc.sampling.subspace import (
+    leading,
+    partial_shift,
+    pilot_gradients,
+    weighted_slopes,
+)
 
 _RANK = 48
 _DENSE = 128  # up to this dimension, one matrix is faster than reflections and a bridge
-_SHIFT_RANK = 3
-_GRADIENTS = 1024
 # Fewer than Sobol's own: a proposal tames the tail that makes its replicates skewed.
 _LEAST_REPLICATES = 16
 _TRIAL_REPLICATES, _TRIAL_SIZE = 16, 256
@@ -69,70 +72,6 @@ class Chosen(Fitted):
         return f"Sobol points with {self.choice}"
 
 
-def _leading(key: Key, columns: Columns, rank: int) -> Array:
-    """The leading eigenvectors of ``columns columnsᵀ`` (Halko, Martinsson and Tropp, 2011)."""
-    dim = len(columns)
-    columns = columns / jnp.maximum(abs(columns).max(), jnp.finfo(columns.dtype).tiny)
-    basis = jnp.eye(dim)
-    if dim > 2 * rank:
-        basis = normal_columns(key, dim, 2 * rank)
-        for _ in range(2):
-            basis = jnp.linalg.qr(matmul(columns, matmul(columns.T, basis)))[0]
-    reduced = matmul(basis.T, columns)
-    return matmul(basis, jnp.linalg.eigh(matmul(reduced, reduced.T))[1][:, ::-1][:, :rank])
-
-
-def _slopes(problem: Problem, pilot: Pilot, key: Key) -> tuple[Pilot, Columns]:
-    """Part of the pilot, with one value for each path and its gradient.
-
-    Several outputs are added with random signs, which gives the sum of their gradient matrices in
-    one backward pass.
-    """
-    z, log_weight = pilot.z[:, :_GRADIENTS], pilot.log_weight[:_GRADIENTS]
-    outputs = len(jax.eval_shape(problem.values, z))
-    sizes = jnp.exp(log_variances(pilot, 0.0) / 2) * pilot.scales()
-    sizes = jnp.where(sizes > 0, sizes, jnp.inf)[:outputs, None]
-    signs = jnp.sign(normal_columns(key, outputs, z.shape[1])) / sizes
-
-    def slope(z: Columns, signs: Array) -> tuple[Array, Columns]:
-        values, back = jax.vjp(lambda z: (signs * problem.chunk(z)).sum(0), z)
-        return values, back(jnp.ones_like(values))[0]
-
-    values, gradients = jax.tree.map(
-        lambda x: jnp.where(jnp.isfinite(x), x, 0), in_chunks(slope, z, signs)
-    )
-    return Pilot(z, values[None], log_weight), gradients
-
-
-def _weighted_slopes(
-    pilot: Pilot, slopes: Columns, log_weight: Array, towards: Array
-) -> Float[Array, "dim columns"]:
-    """Columns whose outer products add up to ``E[∇h ∇hᵀ]`` under a proposal."""
-    exponent = jnp.where(pilot.values[0] != 0, log_weight + pilot.log_weight, -jnp.inf) / 2
-    mass = jnp.exp(exponent - jnp.where(jnp.isfinite(exponent.max()), exponent.max(), 0))
-    columns = slopes * mass
-    # A jump has no gradient. Poincaré's inequality bounds a continuous payoff's variance by its
-    # squared gradient, so any excess is due to jumps, and is put along the way to the paying paths.
-    energy, square = (columns**2).sum(), ((pilot.values * mass) ** 2).sum()
-    jumps = jnp.maximum(square / 2 - energy, 1e-6 * energy)
-    return jnp.concatenate([columns, jnp.sqrt(jumps) * unit(towards).T], axis=1)
-
-
-def _partial_shift(mean: Array, pilot: Pilot, gradients: Columns, key: Key) -> Array:
-    """As far towards ``mean`` as the gradient's mass lies, and within its leading directions.
-
-    Sobol points integrate the leading direction almost exactly. What is left comes from the other
-    directions, and is largest where the gradient is, rather than where the payoff is. A shift's
-    noise in those directions would add to it.
-    """
-    mass = jax.nn.softmax(log_size(jnp.linalg.norm(gradients, axis=0)) + pilot.log_weight)
-    fraction = matmul(matmul(mean, pilot.z), mass) / matmul(mean, mean)
-    shift = jnp.clip(jnp.nan_to_num(fraction, nan=0.9), 0, 1) * mean
-    columns = _weighted_slopes(pilot, gradients, shift_log_weights(shift, pilot.z), mean[None])
-    directions = _leading(key, columns, min(_SHIFT_RANK, len(mean)))
-    return matmul(directions, matmul(shift, directions))
-
-
 class _Evidence(NamedTuple):
     """What the pilot has shown."""
 
@@ -151,10 +90,10 @@ def _candidate(option: _Option, space: Space, evidence: _Evidence, key: Key) -> 
     log_weight, back = jax.vjp(Mixture(shift, weights).log_weight, pilot.z)
     slopes = gradients + pilot.values * back(jnp.ones_like(log_weight))[0]
     towards = jnp.where(mixed, found.centres, mean + 0.1 * (found.centres - mean))
-    columns = _weighted_slopes(pilot, slopes, log_weight, towards)
+    columns = weighted_slopes(pilot, slopes, log_weight, towards)
 
     bridge = Bridge()
-    directions = _leading(key, columns, min(_RANK, space.dim))
+    directions = leading(key, columns, min(_RANK, space.dim))
     (in_bridge_order,) = jax.linear_transpose(lambda x: bridge(space, x), directions)(directions)
     rotation = Householder.onto(in_bridge_order)
     rotation = Householder(rotation.v, rotation.w * option.rotated)
@@ -209,10 +148,12 @@ class Auto(Recipe):
         size = problem.pilot_size(self.pilot)
         pilot_key, whole_space = stream_key(key, Stream.PILOT.value), Basis(None, dim)
         found = search(target, pilot_key, size, whole_space, count=2, settle=2)
-        pilot, gradients = _slopes(problem, found.pilot, stream_key(key, Stream.STEPS.value))
+        pilot, gradients = pilot_gradients(
+            problem, found.pilot, stream_key(key, Stream.STEPS.value)
+        )
         mean = matmul(found.weights, found.centres)
         evidence = _Evidence(
-            found, pilot, gradients, mean, _partial_shift(mean, pilot, gradients, key)
+            found, pilot, gradients, mean, partial_shift(mean, pilot, gradients, key)
         )
         check_key = stream_key(key, Stream.CHECK.value)
         points = sobol_normals(check_key, dim, _TRIAL_REPLICATES, _TRIAL_SIZE).reshape(dim, -1)
