@@ -21,6 +21,7 @@ from diffmc.multilevel.samples import Samples
 
 FIRST_LEVELS = 3
 _FEW_PAYING = 30
+_HIDDEN_SHARE = 0.01  # of the variance allowed
 _BLIND_PATHS = 2**17  # on each of the first levels, before it is believed that nothing pays
 _GROWTH = 8  # at most, between looks at the variances
 
@@ -28,8 +29,7 @@ _GROWTH = 8  # at most, between looks at the variances
 def error_variances(samples: Sequence[Samples], name: str, refinement: int) -> np.ndarray:
     """Each level's squared error, with allowances for what a small sample can miss.
 
-    The variance is not believed to fall much faster than it has on the levels before. And a level
-    on which few paths pay may hide a couple more, as large as any that its neighbours have shown.
+    The variance is not believed to fall much faster than it has on the levels before.
     """
     errors = np.stack([s.moments(name)[1] for s in samples])
     paths = np.array([s.paths for s in samples]).reshape(-1, *[1] * (errors.ndim - 1))
@@ -37,12 +37,18 @@ def error_variances(samples: Sequence[Samples], name: str, refinement: int) -> n
     beta = np.clip(np.nan_to_num(decay(variances, refinement), nan=2), 0.5, 2)
     for level in range(2, len(samples)):
         variances[level] = np.maximum(variances[level], variances[level - 1] / refinement**beta / 2)
+    return variances / paths + _hidden(samples, name, refinement)
+
+
+def _hidden(samples: Sequence[Samples], name: str, refinement: int) -> np.ndarray:
+    """A level on which few paths pay may hide two more, as large as its neighbours have shown."""
     peaks = np.stack([s.readings[name].tally.sizes.peak for s in samples])
+    paths = np.array([s.paths for s in samples]).reshape(-1, *[1] * (peaks.ndim - 1))
     finer = np.subtract.outer(*[np.arange(len(samples))] * 2).clip(0).reshape(-1, *paths.shape)
     hidden = (peaks * float(refinement) ** (-finer / 2)).max(1) / paths
     sparse = np.stack([s.paying for s in samples]) < _FEW_PAYING
-    sparse = sparse.reshape(sparse.shape + (1,) * (errors.ndim - sparse.ndim))
-    return variances / paths + 2 * sparse * hidden**2
+    sparse = sparse.reshape(sparse.shape + (1,) * (peaks.ndim - sparse.ndim))
+    return 2 * sparse * hidden**2
 
 
 def remaining_bias(samples: Sequence[Samples], name: str, refinement: int) -> np.ndarray:
@@ -69,7 +75,10 @@ def _allocation(samples: Sequence[Samples], variances: np.ndarray, allowed: floa
         batches[(worst / costs[:, 0]).argmax()] *= 2
         return batches.tolist()
     growth = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum(0) / allowed
-    return np.ceil(batches * np.clip(growth.max(1), 1, _GROWTH)).astype(int).tolist()
+    growth = growth.max(1)
+    if (growth > _GROWTH).any():  # such a level's variance is a guess, which must not size the rest
+        growth = np.where(growth > _GROWTH, _GROWTH, 1)
+    return np.ceil(batches * np.maximum(growth, 1)).astype(int).tolist()
 
 
 @dataclasses.dataclass
@@ -87,6 +96,9 @@ class Search:
 
     def _wanted(self, allowed: float) -> list[int]:
         samples = self.samples
+        unsure = self._columns(_hidden, (len(samples),)).max(1) > _HIDDEN_SHARE * allowed
+        if unsure.any():
+            return [s.batches * (1 + int(short)) for s, short in zip(samples, unsure, strict=True)]
         wanted = _allocation(samples, self._columns(error_variances, (len(samples),)), allowed)
         unpaid = ~np.any([s.paying for s in samples], 0)
         if np.any(unpaid & (samples[0].readings["value"].must_pay > 0)):

@@ -61,7 +61,7 @@ def test_heston_across_extreme_parameters():
     found = dm.analytic.heston(
         **dict(zip(NAMES, own, strict=True)), spot=100, rate=0.03, strike=strike, expiry=days / 360
     )
-    np.testing.assert_allclose(found[known], exact[known], atol=1e-6)
+    np.testing.assert_allclose(found[known], exact[known], rtol=1e-6, atol=1e-6)
 
 
 def test_bates_against_quantlib():

@@ -25,7 +25,7 @@ def test_strong_order(model, scheme, order):
     errors = path_errors(
         model, dm.European(0, 1), scheme, lambda w: 100 * np.exp(0.2 * w[:, 0] - 0.02)
     )
-    assert -slope(STEPS, abs(errors).mean(1)) == pytest.approx(order, abs=0.05)
+    assert -slope(STEPS, np.sqrt((errors**2).mean(1))) == pytest.approx(order, abs=0.05)
 
 
 def test_eulers_weak_order_is_one():
@@ -46,7 +46,7 @@ def test_milstein_keeps_its_order_with_correlated_commutative_noise():
         return np.exp(vols * mixed - vols**2 / 2).sum(1)
 
     errors = path_errors(model, dm.Basket(0, 1, [1, 1]), "milstein", exact)
-    assert -slope(STEPS, abs(errors).mean(1)) == pytest.approx(1, abs=0.05)
+    assert -slope(STEPS, np.sqrt((errors**2).mean(1))) == pytest.approx(1, abs=0.05)
 
 
 def test_a_random_short_rate_prices_vasiceks_bond_with_its_greeks():

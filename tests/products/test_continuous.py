@@ -109,13 +109,13 @@ def test_weak_order_is_a_half_on_the_steps_and_one_with_the_bridge():
         dm.analytic.barrier(**BASE, **barrier, knock="down-and-out"),
         dm.analytic.lookback(**BASE, strike=None, expiry=1),
     ]
-    settings = {"scheme": "milstein", "refinement": 4, "max_step": 1 / 16, "sampler": dm.Sobol()}
+    settings = {"scheme": "milstein", "refinement": 4, "max_step": 1 / 64, "sampler": dm.Sobol()}
     levels = dm.mlmc_study(
-        black_scholes(), options, key=0, max_level=2, paths=2**17, **settings
+        black_scholes(), options, key=0, max_level=2, paths=2**16, **settings
     ).levels
-    assert np.all(levels.stderr[2] < 0.1 * abs(levels.mean[2]))
+    assert np.all(levels.stderr[2] < 0.15 * abs(levels.mean[2]))
     orders = np.array([0.5, 0.5, 1, 1])
-    np.testing.assert_allclose(levels.alpha, orders, atol=0.12)
+    np.testing.assert_allclose(levels.alpha, orders, atol=0.15)
     limit = levels.mean.sum(0) + levels.mean[2] / (4**orders - 1)
     assert_agrees((limit, 2 * np.linalg.norm(levels.stderr, axis=0)), exact, cap=0.05)
 

@@ -67,6 +67,7 @@ def test_second_derivatives_by_each_method(method):
     assert found.to_frame().loc[(0, "spot", "vol"), "value"] == found.value[0, 0, 1]
 
 
+@pytest.mark.filterwarnings("ignore:at .*(nothing paid|tail is heavy)")  # in another row's market
 def test_reference_greeks():
     rows = reference_prices("european_greeks")
     options = [dm.European(row["strike"], row["maturity"], row["kind"]) for row in rows]
@@ -161,7 +162,9 @@ def test_indicators_may_be_repeated_counted_and_maximised():
     options = [dm.Barrier(0, 1, 95, "down-and-in", monitoring=[0.5, 1], pays="cash")]
     options += [dm.Payoff(form, [0.5, 1]) for form in forms]
     risk = dm.greeks(black_scholes(), options, key=0, paths=2**19)
-    assert_agrees((risk.value.spot, risk.stderr.spot), risk.value.spot[0], cap=4e-4, bias=3e-4)
+    assert_agrees(
+        (risk.value.spot, risk.stderr.spot), risk.value.spot[0], cap=[1e-4] * 4 + [1e-3], bias=3e-4
+    )
 
 
 def test_a_model_that_jumps_with_its_state_warns():

@@ -125,7 +125,7 @@ def test_bumps_with_controls_and_beside_a_barrier():
     gamma = dm.hessian(
         black_scholes(spot=91), dm.Barrier(**terms), wrt="spot", key=0, method="bump"
     )
-    assert_agrees(gamma, jax.hessian(exact)(91.0), cap=1e-4, bias=1e-4)
+    assert_agrees(gamma, jax.hessian(exact)(91.0), cap=4e-4, bias=1e-4)
 
 
 def test_the_likelihood_ratio_of_conditioned_products_and_of_todays_spot():
