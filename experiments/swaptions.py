@@ -22,7 +22,7 @@ from experiments.files import Table
 from experiments.style import figure
 from experiments.timing import machine
 
-KNOTS = np.array([0, 1, 2.5, 5, 10, 20, 35, 60])  # in years to fixing
+KNOTS = np.array([0, 1, 2, 3, 5, 7, 10, 15, 20, 30, 60])  # in years to fixing
 
 
 class Market(NamedTuple):
@@ -83,7 +83,8 @@ def generated() -> Market:
 def model_of(market: Market):
     """A model from its parameters, and where to start them.
 
-    The vol, and the angle between two factors, are linear in the time to fixing between knots.
+    The vol is linear in the time to fixing between knots. Where there are several tenors to show
+    it, so is the angle between two factors. The shift is free too.
     """
     dates = market.dates
     forwards, left = (
@@ -93,23 +94,26 @@ def model_of(market: Market):
     knots = KNOTS[: np.searchsorted(KNOTS, dates[-1]) + 1]
 
     def model(p):
-        vols, angles = (jnp.interp(left, knots, p[name]) for name in ("vols", "angles"))
-        loadings = vols[:, None] * jnp.stack([jnp.cos(angles), jnp.sin(angles)], 1)
-        shift = p.get("shift", 0.0)
-        return dm.LiborMarketModel(forwards, loadings / (1 + 50 * shift), np.diff(dates), shift)
+        # Scaled so that a change of shift leaves the rates' normal vols much as they were.
+        vols = jnp.interp(left, knots, p["vols"]) / (1 + 50 * p["shift"])
+        if "angles" in p:
+            angles = jnp.interp(left, knots, jnp.append(0, p["angles"]))
+            vols = vols[:, None] * jnp.stack([jnp.cos(angles), jnp.sin(angles)], 1)
+        return dm.LiborMarketModel(forwards, vols, np.diff(dates), p["shift"])
 
-    start = {"vols": np.full(len(knots), 0.3), "angles": 0.2 * np.sqrt(knots)}
-    return model, start | ({"shift": 0.03} if market.convention == "normal" else {})
+    start = {"vols": np.full(len(knots), 0.3), "shift": 0.03}
+    return model, start | ({"angles": 0.3 * np.sqrt(knots[1:])} if np.ptp(market.tenors) else {})
 
 
 def roughness(p):
-    return jnp.concatenate([jnp.diff(p["vols"]), jnp.diff(p["angles"]) / 3, p["angles"][:1]])
+    return jnp.append(jnp.diff(p["vols"]), jnp.diff(p.get("angles", jnp.zeros(1)), prepend=0) / 4)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", type=Path, nargs="*", help="the vols, and then the curve")
-    parser.add_argument("--paths", type=int, default=2**13)
+    parser.add_argument("--paths", type=int, default=2**12)
+    parser.add_argument("--max-steps", type=int, default=10, help="of the simulated fit")
     parser.add_argument("--out", type=Path, default=Path("build/swaptions.png"))
     options = parser.parse_args()
     if len(options.files) not in (0, 2):
@@ -127,13 +131,16 @@ def main() -> None:
             market.vols,
             quoted_as=market.convention,
             regularise=lambda p: roughness(p) / unit,
-            bounds={"vols": (0, 3)} | ({"shift": (0.01, 0.1)} if "shift" in start else {}),
+            bounds={"vols": (0, 3), "shift": (0.01, 0.1)},
         )
-        for settings in {"pricer": "closed_form"}, {"key": 0, "paths": options.paths}:
+        for settings in (
+            {"pricer": "closed_form"},
+            {"key": 0, "paths": options.paths, "max_steps": options.max_steps},
+        ):
             began, result = time.perf_counter(), fit(start=start, **settings)
             start, took = result.params, time.perf_counter() - began
             print(f"{settings}: {result.status} after {result.steps} steps and {took:.0f} s")
-            print(f"root-mean-square error {unit * result.rmse:.2f} {name}")
+            print(f"root-mean-square error {unit * result.rmse:.2f} {name}", flush=True)
     except ValueError as error:
         raise SystemExit(f"{' and '.join(map(str, options.files))}: {error}") from None
     print(result)

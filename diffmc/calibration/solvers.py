@@ -65,7 +65,7 @@ def levenberg_marquardt(
         return values
 
     # Sampling noise leaves nothing to gain from the last digits.
-    close = max(1e-9 if objective.run is None else 1e-4, 10 * float(jnp.finfo(float).eps))
+    close = max(1e-7 if objective.run is None else 1e-4, 10 * float(jnp.finfo(float).eps))
     with np.errstate(all="ignore"):
         found = least_squares(
             residuals,

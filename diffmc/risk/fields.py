@@ -28,7 +28,7 @@ def field_numbers(subject: Any) -> np.ndarray:
 
 
 def _plain(label: str) -> str:
-    return re.sub(r"\[['\"](.*?)['\"]\]", r".\1", label).replace(" ", "")
+    return re.sub(r"\[['\"](.*?)['\"]\]", r".\1", label).replace(" ", "").lstrip(".")
 
 
 def chosen(name: str, wanted: str | Iterable[str], known: Sequence[str]) -> np.ndarray:

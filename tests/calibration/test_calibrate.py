@@ -145,7 +145,9 @@ def test_a_shifted_libor_model_from_rebonatos_start_with_a_users_parameters():
         dm.closed_form(humped(truth), options),
     )
     np.testing.assert_allclose(approximate, exact.value, rtol=5e-3)
-    fit = dm.calibrate(humped, options, exact.value, start={"a": 0, "d": 0.2}, key=0)
+    fit = dm.calibrate(
+        humped, options, exact.value, start={"a": 0, "d": 0.2}, bounds={"d": (0, 1)}, key=0
+    )
     assert_agrees((fit.values, 1.3 * fit.stderr), list(truth.values()), cap=2e-3)
     assert set(fit.params) == {"a", "d"}
 
