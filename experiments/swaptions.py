@@ -22,7 +22,7 @@ from experiments.files import Table
 from experiments.style import figure
 from experiments.timing import machine
 
-KNOTS = np.array([0, 1, 2, 3, 5, 7, 10, 15, 20, 30, 60])  # in years to fixing
+KNOTS = np.array([0, 1.5, 3, 6, 10, 15, 22, 30, 60])  # in years to fixing
 
 
 class Market(NamedTuple):
@@ -130,7 +130,7 @@ def main() -> None:
             market.swaptions(),
             market.vols,
             quoted_as=market.convention,
-            regularise=lambda p: roughness(p) / unit,
+            regularise=lambda p: roughness(p) * np.sqrt(len(market.vols)) / unit,
             bounds={"vols": (0, 3), "shift": (0.01, 0.1)},
         )
         for settings in (

@@ -5,6 +5,7 @@ and Li, 1999), from SciPy. It needs no compilation of its own, which would cost 
 fit by formula, and it steps back from a point where the model is invalid.
 """
 
+import contextlib
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ Bounds = tuple[np.ndarray, np.ndarray]
 
 FLAT = 1e-6  # a direction whose singular value is below this share of the largest is not seen
 _PULL = 1e-4
-_PATIENCE = 50  # steps without progress, after which an optax optimiser is stopped
+_STEPS_OF_PATIENCE, _OPTAX_PATIENCE = 12, 50
 
 
 class Progress:
@@ -28,11 +29,17 @@ class Progress:
     def __init__(self, x: np.ndarray, bar: Any) -> None:
         self.best: tuple[float, np.ndarray] = np.inf, x
         self.steps, self.exhausted, self.interrupted, self._bar = 0, False, False, bar
+        self._losses: list[float] = []
+
+    def is_crawling(self, steps: int, share: float) -> bool:
+        """Whether so many steps together have gained less than that share of the loss."""
+        return self.steps > steps and self._losses[-1] > (1 - share) * self._losses[-1 - steps]
 
     def record(self, x: np.ndarray, loss: float) -> None:
         self.steps += 1
         if loss < self.best[0]:
             self.best = loss, np.array(x)
+        self._losses.append(self.best[0])
         self._bar.set_postfix_str(f"sum of squares {self.best[0]:.4g}", refresh=False)
         self._bar.update()
 
@@ -62,11 +69,13 @@ def levenberg_marquardt(
             1 if np.isfinite(found.jacobian).all() else np.nan
         )
         progress.record(x, float(values @ values))
+        if progress.is_crawling(_STEPS_OF_PATIENCE, 1e-3):  # as it does where residuals stay large
+            raise StopIteration
         return values
 
     # Sampling noise leaves nothing to gain from the last digits.
     close = max(1e-7 if objective.run is None else 1e-4, 10 * float(jnp.finfo(float).eps))
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), contextlib.suppress(StopIteration):
         found = least_squares(
             residuals,
             np.zeros(len(start)),
@@ -78,7 +87,7 @@ def levenberg_marquardt(
             gtol=None,
             max_nfev=max_steps,
         )
-    progress.exhausted = found.status == 0
+        progress.exhausted = found.status == 0
 
 
 def _bounded(u: Array, low: Any, high: Any, size: Any) -> Array:
@@ -129,13 +138,9 @@ def by_optax(
         updates, typed = optimiser.update(grad, typed, u, value=value, grad=grad, value_fn=loss)
         return value, _bounded(u, *frame), optax.apply_updates(u, updates), jax.tree.leaves(typed)
 
-    marks = []
     for _ in range(max_steps):
         value, x, u, state = step(objective, u, state)
         progress.record(np.asarray(x, float), float(value) * scale)
-        marks.append(progress.best[0])
-        if not np.isfinite(value) or (
-            len(marks) > _PATIENCE and marks[-1] > (1 - 1e-4) * marks[-_PATIENCE]
-        ):
+        if not np.isfinite(value) or progress.is_crawling(_OPTAX_PATIENCE, 1e-4):
             return
     progress.exhausted = True

@@ -5,18 +5,24 @@ import numpy as np
 
 from diffmc.calibration.objective import Evaluation, Objective
 from diffmc.calibration.result import Calibration, Local
-from diffmc.calibration.solvers import Bounds, Progress
+from diffmc.calibration.solvers import FLAT, Bounds, Progress
 from diffmc.sampling.random import Stream, stream_key
 
 
-def _status(progress: Progress, found: Evaluation, local: Local, weights: np.ndarray) -> str:
-    """It has converged if a Gauss-Newton step would gain little beside the loss or the noise."""
-    gain = ((found.jacobian @ (local.inverse @ found.residuals)) ** 2).sum()
+def _status(progress: Progress, found: Evaluation, scales: np.ndarray, weights: np.ndarray) -> str:
+    """It has converged if one more step would gain little beside the loss or the noise.
+
+    The step is damped by the loss, which is about the least curvature that the residuals add.
+    """
+    loss = (found.residuals**2).sum()
+    left, values, _ = np.linalg.svd(found.jacobian * scales, full_matrices=False)
+    seen = values**2 / (values**2 + loss + (FLAT * values[0]) ** 2 + 1e-300)
+    gain = (seen * (found.residuals @ left) ** 2).sum()
     noise = (weights[:, None] * found.noise**2).sum()
     rounding = (1e3 * float(jnp.finfo(float).eps) + 1e-5) ** 2 * (weights * found.values**2).sum()
     if progress.interrupted:
         return "interrupted"
-    if gain <= (0.02 if noise else 1e-3) * (found.residuals**2).sum() + 4 * noise + rounding:
+    if gain <= (0.02 if noise else 0.005) * loss + 4 * noise + rounding:
         return "converged"
     return "max_steps" if progress.exhausted else "stalled"
 
@@ -30,7 +36,10 @@ def judged(objective: Objective, progress: Progress, bounds: Bounds) -> Calibrat
     stderr = np.linalg.norm(
         local.inverse[:, :count] @ (np.sqrt(weights)[:, None] * found.noise), axis=1
     )
-    status, names = _status(progress, found, local, weights), np.array(unknowns.labels)
+    status, names = (
+        _status(progress, found, unknowns.sizes(x) * local.moving, weights),
+        np.array(unknowns.labels),
+    )
     unidentified = tuple(names[(local.unseen > 1e-3) | (stderr > unknowns.sizes(x) / 2)].tolist())
     doubts = []
     if status != "converged":
