@@ -133,7 +133,7 @@ def calibrate(
         lambda i: f"weights must be ≥ 0, and not all 0; got {shares[i]:g}",
     )
     contract, run = Discounted.given(first, items, max_step, scheme), None
-    enforce_rules(contract, advise=False)
+    enforce_rules(first, advise=False)
     x, given = unknowns.inside(*limits), np.asarray(quotes)
     try:
         check_quotes(rows, first, items, given, convention, check_arbitrage)

@@ -1,7 +1,8 @@
 """The residuals that a calibration minimises, with their exact Jacobian, in one program."""
 
+import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from diffmc.calibration.unknowns import Unknowns
 from diffmc.core.doubts import nan_if_invalid
 from diffmc.core.functions import UserFunction
 from diffmc.core.model import Model
-from diffmc.engine.compiled import compiled
+from diffmc.engine.compiled import bound
 from diffmc.engine.devices import on_devices
 from diffmc.engine.integrand import Discounted
 from diffmc.engine.jobs import Job
@@ -79,8 +80,12 @@ class Objective(eqx.Module):
     def with_key(self, key: Any) -> "Objective":
         return self if self.run is None else eqx.tree_at(lambda o: o.run.key, self, key)
 
+    def evaluator(self) -> Callable[[np.ndarray], Evaluation]:
+        evaluate = bound(_evaluate, self)
+        return lambda x: Evaluation._make(np.asarray(part, float) for part in evaluate(x))
+
     def at(self, x: np.ndarray) -> Evaluation:
-        return Evaluation._make(np.asarray(part, float) for part in _evaluate(self, x))
+        return self.evaluator()(x)
 
 
 def _simulated(contract: Discounted, run: Run) -> tuple[Array, Array]:
@@ -96,7 +101,6 @@ def _simulated(contract: Discounted, run: Run) -> tuple[Array, Array]:
     return tally.mean * nan_if_invalid(kernel.flags), noise
 
 
-@compiled
 def _evaluate(objective: Objective, x: Array) -> Evaluation:
     def both(x: Array) -> tuple[Array, Any]:
         residuals, rest = objective.residuals(x)
@@ -126,6 +130,9 @@ def easier_to_price(
         changes: dict[str, Any] = {"kind": other[product.kind]} if flipped else {}
         if isinstance(product, European) and lawful:
             changes["smooth"] = True
-        return dataclasses.replace(product, **changes) if changes else product
+        twin = copy.copy(product)  # its checks, which are slow, cannot depend on these
+        for name, value in changes.items():
+            object.__setattr__(twin, name, value)
+        return twin
 
     return [easier(*pair) for pair in zip(products, flip, strict=True)]

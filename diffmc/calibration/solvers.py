@@ -49,7 +49,7 @@ def levenberg_marquardt(
 ) -> None:
     from scipy.optimize import least_squares  # slow to import
 
-    start = progress.best[1]
+    start, evaluate = progress.best[1], objective.evaluator()
     size, last = objective.unknowns.sizes(start), {start.tobytes(): first}
     # In directions that no residual sees, a faint pull keeps the unknowns from wandering.
     values = np.linalg.svd(first.jacobian * size, compute_uv=False)
@@ -60,7 +60,7 @@ def levenberg_marquardt(
         x = np.clip(start + size * u, *bounds)
         if x.tobytes() not in last:
             last.clear()
-            last[x.tobytes()] = objective.at(x)
+            last[x.tobytes()] = evaluate(x)
         return x, last[x.tobytes()]
 
     def residuals(u: np.ndarray) -> np.ndarray:

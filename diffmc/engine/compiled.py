@@ -53,3 +53,35 @@ def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
         )
 
     return call
+
+
+class _Form:
+    """A pytree's structure, with its hash worked out once."""
+
+    def __init__(self, tree: Any) -> None:
+        self.structure = jax.tree.structure(tree)
+        self._key = self.structure, captured_values(tree)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, _Form) and self._key == other._key)
+
+
+@functools.lru_cache(maxsize=64)
+def _first_seen(form: _Form) -> _Form:
+    """So that later comparisons, made on each call, are by identity."""
+    return form
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _on_leaves(fn: Any, form: _Form, leaves: list[Any], x: Any) -> Any:
+    return fn(jax.tree.unflatten(form.structure, leaves), x)
+
+
+def bound(fn: Callable[[Any, Any], Result], tree: Any) -> Callable[[Any], Result]:
+    """``x ↦ compiled(fn)(tree, x)``. Walking a large tree at each call can cost more than fn."""
+    form, leaves = _first_seen(_Form(tree)), [_canonical(leaf) for leaf in jax.tree.leaves(tree)]
+    return lambda x: _on_leaves(fn, form, leaves, _canonical(x))

@@ -36,7 +36,8 @@ def test_payoffs_without_gradients(level, sides, cap):
         return (x if sides == 1 else abs(x)) > level
 
     exact = sides * special.ndtr(-level)
-    assert_agrees(dm.expectation(f, 10, key=0, sampler=dm.Auto()), exact, cap=cap * exact)
+    runs = [dm.expectation(f, 10, key=key, sampler=dm.Auto()) for key in range(16)]
+    assert_agrees(dm.merge(runs), exact, cap=cap * exact / 4)
 
 
 def test_no_product_of_a_list_is_given_up():
