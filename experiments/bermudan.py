@@ -32,11 +32,9 @@ def main() -> None:
     keys = parser.parse_args().keys
     pin_to_one_core()
     dm.setup()
-    model, put, dates = (
-        dm.BlackScholes(36, 0.2, 0.06),
-        dm.European(40, 1, "put"),
-        np.arange(1, 51) / 50,
-    )
+    model = dm.BlackScholes(36, 0.2, 0.06)
+    put = dm.European(40, 1, "put")
+    dates = np.arange(1, 51) / 50
 
     def ours(paths, key):
         return float(dm.price(model, dm.Bermudan(put, dates, pilot=paths), key=key, paths=paths))

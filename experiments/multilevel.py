@@ -79,11 +79,9 @@ def measure(case: Case, keys: int, folder: Path) -> list[str]:
     name = case.name.lower().replace(", ", "_").replace("-", "_")
     dm.plot.multilevel(study, case.name).savefig(folder / f"{name}.png", dpi=80)
 
-    run, finest, tol = (
-        functools.partial(dm.mlmc, model, product, **settings),
-        study.runs[-1],
-        case.tols[2],
-    )
+    run = functools.partial(dm.mlmc, model, product, **settings)
+    finest = study.runs[-1]
+    tol = case.tols[2]
     errors = [float(run(key=1 + key, tol=tol)) - truth for key in range(keys)]
     took = min(seconds(lambda: run(key=0, tol=case.tols[-1]).value) for _ in range(2))
     figures = [f"{x:.2f}" for x in (study.levels.alpha, study.levels.beta, study.cost_exponent)]

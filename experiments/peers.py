@@ -76,10 +76,8 @@ def quantlib_heston_fit(model, expiries, strikes, vols) -> float:
     engine, helpers = ql.AnalyticHestonEngine(heston, 64), []
     for expiry, strike, vol in zip(expiries, strikes, vols, strict=True):
         terms = ql.Period(round(365 * expiry), ql.Days), ql.NullCalendar(), spot, float(strike)
-        quote, error = (
-            ql.QuoteHandle(ql.SimpleQuote(float(vol))),
-            ql.BlackCalibrationHelper.ImpliedVolError,
-        )
+        quote = ql.QuoteHandle(ql.SimpleQuote(float(vol)))
+        error = ql.BlackCalibrationHelper.ImpliedVolError
         helpers.append(ql.HestonModelHelper(*terms, quote, rates, dividend, error))
         helpers[-1].setPricingEngine(engine)
     heston.calibrate(

@@ -87,10 +87,8 @@ def model_of(market: Market):
     it, so is the angle between two factors. The shift is free too.
     """
     dates = market.dates
-    forwards, left = (
-        market.curve.forwards(dates),
-        (np.arange(len(dates) - 2) + 0.5) * np.diff(dates).mean(),
-    )
+    forwards = market.curve.forwards(dates)
+    left = (np.arange(len(dates) - 2) + 0.5) * np.diff(dates).mean()
     knots = KNOTS[: np.searchsorted(KNOTS, dates[-1]) + 1]
 
     def model(p):

@@ -120,10 +120,8 @@ def _reflected(market: _Market, level: Array, sign: int) -> Array:
     closed = sign * (closed - jnp.exp(p * start + log_ndtr(-sign * d))) / p
     # As the carry vanishes, that is a difference over zero. Here is its series to first order.
     x = sign * d
-    first, second = (
-        normal_density(x) - x * ndtr(-x),
-        ((1 + x * x) * ndtr(-x) - x * normal_density(x)) / 2,
-    )
+    first = normal_density(x) - x * ndtr(-x)
+    second = ((1 + x * x) * ndtr(-x) - x * normal_density(x)) / 2
     series = deviation * (first + power * (start * first + sign * deviation * second))
     return spot * jnp.where(flat, series, closed)
 

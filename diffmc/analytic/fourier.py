@@ -74,10 +74,8 @@ def _stochastic(
 
 def _jumps(time: Array, intensity: Numbers, log_mean: Numbers, log_std: Numbers) -> _Part:
     count = time * checked_array("jump_intensity", intensity, at_least=0)
-    mean, std = (
-        checked_array("jump_log_mean", log_mean),
-        checked_array("jump_log_std", log_std, at_least=0),
-    )
+    mean = checked_array("jump_log_mean", log_mean)
+    std = checked_array("jump_log_std", log_std, at_least=0)
     drift = count * jnp.expm1(mean + std**2 / 2)
 
     def exponent(z: Array) -> Array:

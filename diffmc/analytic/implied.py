@@ -97,10 +97,8 @@ def implied_deviation(time_value: Array, forward: Array, strike: Array, conventi
     # Written with `where`, since the derivative of `abs` is zero at the money.
     above = forward >= strike
     if convention == "normal":
-        distance, value = (
-            jnp.where(above, forward - strike, strike - forward),
-            jnp.where(worthless, 1, time_value),
-        )
+        distance = jnp.where(above, forward - strike, strike - forward)
+        value = jnp.where(worthless, 1, time_value)
         found = _root(_log_bachelier, distance, jnp.log(value), 3 * (value + distance))
     else:
         low, ratio = jnp.where(above, strike, forward), jnp.log(forward / strike)
@@ -135,14 +133,10 @@ def implied_vol(
     check_broadcast(price=price, forward=forward, strike=strike, expiry=expiry, discount=discount)
     black, sign = as_choice("convention", convention, CONVENTIONS) == "black", _sign(kind)
     least = 0 if black else -math.inf
-    forward, strike = (
-        checked_array("forward", forward, above=least),
-        checked_array("strike", strike, above=least),
-    )
-    time, discount = (
-        checked_array("expiry", expiry, above=0),
-        checked_array("discount", discount, above=0),
-    )
+    forward = checked_array("forward", forward, above=least)
+    strike = checked_array("strike", strike, above=least)
+    time = checked_array("expiry", expiry, above=0)
+    discount = checked_array("discount", discount, above=0)
     price, intrinsic = jnp.broadcast_arrays(
         checked_array("price", price), intrinsic_value(forward, strike, sign)
     )

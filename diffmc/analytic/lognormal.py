@@ -115,10 +115,8 @@ def digital(
     call = as_choice("kind", kind, ("call", "put")) == "call"
     cash = as_choice("pays", pays, ("cash", "asset")) == "cash"
     forward, discount = forward_and_discount(spot, expiry, rate, dividend, strike=strike, vol=vol)
-    strike, deviation = (
-        checked_array("strike", strike),
-        _vol(vol) * safe_sqrt(as_array("expiry", expiry)),
-    )
+    strike = checked_array("strike", strike)
+    deviation = _vol(vol) * safe_sqrt(as_array("expiry", expiry))
     certain, d1, d2 = _moneyness(forward, strike, deviation)
     chance = ndtr((d2 if cash else d1) * (1 if call else -1))
     return (

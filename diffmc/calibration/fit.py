@@ -120,10 +120,8 @@ def calibrate(
         raise TypeError("calibrate loops on the host, so it cannot be used under jit, vmap or grad")
     unknowns, items = Unknowns.of(model, start, free), as_products("products", products)
     first, limits = unknowns.built(unknowns.tree), unknowns.bounds(bounds)
-    convention, rows = (
-        as_choice("quoted_as", quoted_as, ("price", *CONVENTIONS)),
-        Rows(prices, weights),
-    )
+    convention = as_choice("quoted_as", quoted_as, ("price", *CONVENTIONS))
+    rows = Rows(prices, weights)
     quotes = rows.column("prices", prices, len(items), "products")
     shares = rows.column(
         "weights", np.ones(len(items)) if weights is None else weights, len(items), "products"

@@ -36,10 +36,8 @@ def judged(objective: Objective, progress: Progress, bounds: Bounds) -> Calibrat
     stderr = np.linalg.norm(
         local.inverse[:, :count] @ (np.sqrt(weights)[:, None] * found.noise), axis=1
     )
-    status, names = (
-        _status(progress, found, unknowns.sizes(x) * local.moving, weights),
-        np.array(unknowns.labels),
-    )
+    status = _status(progress, found, unknowns.sizes(x) * local.moving, weights)
+    names = np.array(unknowns.labels)
     unidentified = tuple(names[(local.unseen > 1e-3) | (stderr > unknowns.sizes(x) / 2)].tolist())
     doubts = []
     if status != "converged":

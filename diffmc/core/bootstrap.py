@@ -79,10 +79,8 @@ def zero_rates_from_swaps(
     accumulated: Callable[[np.ndarray, Array, np.ndarray], Array],
 ) -> tuple[np.ndarray, Array]:
     """``accumulated(times, zero_rates, dates)`` is the curve's own interpolation."""
-    quotes, period = (
-        Quotes(("maturities", "rates"), maturities, rates),
-        as_duration("period", period),
-    )
+    quotes = Quotes(("maturities", "rates"), maturities, rates)
+    period = as_duration("period", period)
     quotes.require_decimals("rates")
     quotes.rows.require(quotes.given_times > 0, lambda i: "maturities must be after today; got 0")
     times = quotes.times

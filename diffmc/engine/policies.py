@@ -46,10 +46,8 @@ def observer(
 def _policy(model: Model, option: Bermudan, key: Key, *, stepping: Stepping) -> Policy:
     space, observe = observer(model, option, stepping)
     sampler, chunks = Sobol().ready(space), -(-option.pilot // PILOT_CHUNK)
-    members, size = (
-        jnp.arange(PILOT_CHUNK, dtype=jnp.uint32)[None],
-        jnp.uint32(chunks * PILOT_CHUNK),
-    )
+    members = jnp.arange(PILOT_CHUNK, dtype=jnp.uint32)[None]
+    size = jnp.uint32(chunks * PILOT_CHUNK)
 
     def chunk(index: Array) -> Any:
         block = Block(jnp.zeros((1, 1), jnp.uint32), index * np.uint32(PILOT_CHUNK) + members, size)

@@ -99,10 +99,8 @@ def _scan(equation: Any, widths: Any, mode: Mode, inputs: Sequence[Any]) -> tupl
         return sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
 
     # Told apart by rank, since JAX's versions record the counts in different ways.
-    carried, whole = (
-        unsliced(equation.outvars, body.out_avals),
-        unsliced(equation.invars, body.in_avals),
-    )
+    carried = unsliced(equation.outvars, body.out_avals)
+    whole = unsliced(equation.invars, body.in_avals)
 
     def step(state: Any, rows: Any) -> tuple[Any, Any]:
         results, seen = _evaluate(body, rows[1], mode, *inputs[: whole - carried], *state, *rows[0])

@@ -41,10 +41,8 @@ def test_a_simulated_fit_reprices_and_knows_its_own_noise():
     assert not seen
     assert all(fit.converged for fit in fits)
     assert abs(dm.closed_form(fits[0].model, CALLS) - prices()).max() < 0.05
-    spread, reported = (
-        np.std([f.values for f in fits], 0, ddof=1),
-        np.mean([f.stderr for f in fits], 0),
-    )
+    spread = np.std([f.values for f in fits], 0, ddof=1)
+    reported = np.mean([f.stderr for f in fits], 0)
     assert np.all((spread > 0.4 * reported) & (spread < 2 * reported))
     assert_agrees((fits[0].residuals, 1.5 * fits[0].residual_stderr), 0, cap=0.05)
 
@@ -140,10 +138,8 @@ def humped(p):
 def test_a_shifted_libor_model_from_rebonatos_start_with_a_users_parameters():
     options = [dm.Swaption(0.001, t, n, period=1) for t, n in [(1, 1), (1, 4), (2, 3), (4, 1)]]
     truth = {"a": -0.05, "d": 0.25}
-    exact, approximate = (
-        dm.price(humped(truth), options, key=1),
-        dm.closed_form(humped(truth), options),
-    )
+    exact = dm.price(humped(truth), options, key=1)
+    approximate = dm.closed_form(humped(truth), options)
     np.testing.assert_allclose(approximate, exact.value, rtol=5e-3)
     fit = dm.calibrate(
         humped, options, exact.value, start={"a": 0, "d": 0.2}, bounds={"d": (0, 1)}, key=0

@@ -80,10 +80,8 @@ def test_greeks_against_a_lattice():
     assert risk.labels[4:] == ("terms.product.strike",)
     for name, step in ("spot", 0.2), ("vol", 2e-3), ("rate", 2e-3):
         up, down = (lattice(**MARKET | {name: MARKET[name] + sign * step}) for sign in (1, -1))
-        exact, found = (
-            (up - down) / (2 * step),
-            (getattr(risk.value, name), getattr(risk.stderr, name)),
-        )
+        exact = (up - down) / (2 * step)
+        found = (getattr(risk.value, name), getattr(risk.stderr, name))
         assert_agrees(found, exact, cap=0.005 * abs(exact), bias=0.015 * abs(exact))
 
 
@@ -140,10 +138,8 @@ def test_a_bermudan_swaption_against_its_own_bound_and_europeans():
 
 
 def test_second_derivatives_warn_unless_they_are_a_bumped_gamma():
-    model, option = (
-        dm.BlackScholes(**MARKET),
-        dm.Bermudan(dm.European(40, 1, "put"), [0.5], pilot=2**15),
-    )
+    model = dm.BlackScholes(**MARKET)
+    option = dm.Bermudan(dm.European(40, 1, "put"), [0.5], pilot=2**15)
     hessian = functools.partial(dm.hessian, model, option, wrt="spot", key=0)
     with pytest.warns(dm.DiffmcWarning, match="Bermudan's exercise"):
         hessian()

@@ -91,10 +91,8 @@ def test_savings_and_the_figure():
 
 
 def test_the_antithetic_coupling_squares_hestons_variance():
-    model, settings = (
-        heston(theta=0.08, vol_of_vol=0.2),
-        {"key": 0, "max_level": 2, "max_step": 1 / 16},
-    )
+    model = heston(theta=0.08, vol_of_vol=0.2)
+    settings = {"key": 0, "max_level": 2, "max_step": 1 / 16}
     twinned, single = (
         dm.mlmc_study(
             model, dm.Payoff(lambda s: jnp.sqrt(s[0]), [1]), antithetic=way, **settings

@@ -39,10 +39,8 @@ def test_cash_dividends_against_quantlibs_lattice():
     process = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(100)), *flat, vol)
     paid = ql.DividendVector([TODAY + 90, TODAY + 270], [3, 4])
     payoff, expiry = ql.PlainVanillaPayoff(ql.Option.Call, 95), ql.EuropeanExercise(TODAY + 360)
-    call, barrier = (
-        ql.VanillaOption(payoff, expiry),
-        ql.BarrierOption(ql.Barrier.DownOut, 88, 0, payoff, expiry),
-    )
+    call = ql.VanillaOption(payoff, expiry)
+    barrier = ql.BarrierOption(ql.Barrier.DownOut, 88, 0, payoff, expiry)
     call.setPricingEngine(ql.FdBlackScholesVanillaEngine(process, paid, 400, 800))
     barrier.setPricingEngine(ql.FdBlackScholesBarrierEngine(process, paid, 400, 800))
 

@@ -63,10 +63,8 @@ def test_the_likelihood_ratio_agrees_with_the_adjoint(model, product):
 
 
 def test_the_likelihood_ratios_variance_grows_as_the_steps_shrink():
-    steps, settings = (
-        np.array([16, 64]),
-        {"method": "likelihood_ratio", "scheme": "euler", "sampler": dm.Plain()},
-    )
+    steps = np.array([16, 64])
+    settings = {"method": "likelihood_ratio", "scheme": "euler", "sampler": dm.Plain()}
     errors = [
         dm.greeks(black_scholes(), CALL, key=0, max_step=1 / n, **settings).stderr.vol
         for n in steps
