@@ -139,7 +139,7 @@ class LocalVol(equity.AssetModel):
 
     def _tables(self, surface: Surface, times: np.ndarray) -> tuple[Array, Array, Array]:
         """For each step: the B-spline's coefficients, and the centre and width of its points."""
-        deviations = lax.stop_gradient(surface.typical_deviations(times, self._log_forward))
+        deviations = surface.typical_deviations(times, self._log_forward)
         widths = _WIDTH * jnp.maximum(deviations, 1e-4)
         moneyness = widths[:, None] * jnp.asarray(_PLACES / np.sqrt(1 - _PLACES**2))
         vols = surface.local_vols(times, moneyness, self._log_forward)

@@ -20,6 +20,7 @@ from diffmc.core.arrays import matmul
 from diffmc.core.checked import PLAUSIBLE_VOL, Checked, Rule, number, static
 from diffmc.core.inputs import Numbers, as_array, as_dates, as_static, concrete
 from diffmc.core.rows import Rows
+from diffmc.core.special import safe_sqrt
 from diffmc.models.smiles import Smiles, density_factor
 
 LogForward = Callable[[np.ndarray], Array]
@@ -86,7 +87,7 @@ class VolGrid(Surface):
 
     def typical_deviations(self, times: np.ndarray, log_forward: LogForward) -> Array:
         middle = self.local_vols(times, jnp.zeros((len(times), 1)), log_forward)[:, 0]
-        return jnp.sqrt(jnp.cumsum(middle**2 * np.diff(times, prepend=0)))
+        return safe_sqrt(jnp.cumsum(middle**2 * np.diff(times, prepend=0)))
 
 
 class ImpliedSurface(Surface):

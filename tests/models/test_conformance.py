@@ -52,7 +52,8 @@ def smooth_product(name):
 def test_the_deflated_asset_is_a_martingale(name):
     model, settings = MODELS[name]
     dates = [0, 0.3, 1, 2.5]
-    spots, deflators = dm.simulate(model, dates, key=0, observe=["spot", "deflator"], **settings)
+    settings = settings | {"paths": 2**17, "observe": ["spot", "deflator"]}
+    spots, deflators = dm.simulate(model, dates, key=0, **settings)
     assert_agrees(sample_mean(spots * deflators), 100 * model.dividend.discount(dates), cap=0.15)
 
 
