@@ -66,7 +66,8 @@ KEYS = 32
 def test_adjoint_greeks_agree_with_bumps_and_their_intervals_cover(name):
     model, products = PAIRINGS[name]
     products = [*products[:-1], dm.fit_exercise(model, products[-1], key=0, max_step=0.25)]
-    settings = {"max_step": 0.25, "paths": 2**12, "sampler": dm.Plain()}
+    paths = 2**13 if hasattr(model, "jump_intensity") else 2**12
+    settings = {"max_step": 0.25, "paths": paths, "sampler": dm.Plain()}
     adjoint, bumped = (
         [
             dm.greeks(model, products, key=first + key, method=method, **settings)
