@@ -62,7 +62,7 @@ def _combined(values: Along, count: int) -> Along:
     """Rows, scaled and added with unequal weights, so that their jumps cannot cancel."""
     start = jnp.nan_to_num(values(jnp.zeros(count)), posinf=0, neginf=0)
     sizes = start.std(1, keepdims=True) + 1e-3 * abs(start).mean(1, keepdims=True)
-    weights = np.sqrt(np.arange(2.0, 2 + len(sizes)))[:, None]
+    weights = jnp.sqrt(jnp.arange(2.0, 2 + len(sizes)))[:, None]
     return lambda share: (weights / jnp.where(sizes == 0, 1, sizes) * values(share)).sum(0)
 
 

@@ -182,5 +182,5 @@ class SecondDifferences(Job):
             columns = (self.along * lengths)[None]
         signs = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
         corners = signs[:, :1] * rows[:, None, None] + signs[:, 1:] * columns[:, None]
-        weights = signs.prod(1) / (4 * h[:, None, None] * lengths[:, None])
+        weights = jnp.asarray(signs.prod(1)) / (4 * h[:, None, None] * lengths[:, None])
         return bumped.measurement((centre + corners).reshape(-1, 4, len(h)), weights.reshape(-1, 4))
