@@ -15,6 +15,9 @@ _XLA_FLAGS = {
     "xla_cpu_collective_call_warn_stuck_timeout_seconds": 3600,
     "xla_cpu_collective_call_terminate_timeout_seconds": 86400,
 }
+# A loop over cached data becomes one function, as it does in later versions, where each of its
+# operations would otherwise be a call of its own.
+_WHOLE_LOOPS = {"xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=3000000"}
 
 
 def _usable_cores() -> int:
@@ -45,5 +48,6 @@ def setup(*, cores: int | None = None, float64: bool = True) -> None:
                 "before making a model or any other JAX array"
             )
             return
-    missing = [f"--{name}={value}" for name, value in _XLA_FLAGS.items() if name not in flags]
+    wanted_flags = _XLA_FLAGS | (_WHOLE_LOOPS if jax.__version_info__ < (0, 12) else {})
+    missing = [f"--{name}={value}" for name, value in wanted_flags.items() if name not in flags]
     os.environ["XLA_FLAGS"] = " ".join([flags, *missing]).strip()

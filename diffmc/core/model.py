@@ -26,7 +26,7 @@ class Simulation(NamedTuple):
             It is computed once for a run.
         run: ``run(coefficients, z)`` returns an array for each observable, shaped like its dates
             with a last axis over the paths. Each coefficient arrives with a last axis too, of
-            length 1 or one entry a path; that is how the engine gets every path's own gradient.
+            length 1 or with a copy for each path; that is how the engine gets each path's gradient.
             ``run`` must take parameters from ``coefficients`` alone, never from a closure.
         random: False where the parameters leave no randomness, as with zero vol.
         state: The numbers that a path carries from step to step, which guides the chunk size.

@@ -21,7 +21,7 @@ Sample = Callable[[Array], dict[str, Array]]
 Draw = Callable[[Block], Draws]
 
 _CACHED = 2**15  # numbers in a chunk's largest array: a few such arrays fit a core's L2 cache
-_NARROWEST, _WIDEST = 256, 4096  # narrower, and each operation's fixed cost shows
+_NARROWEST, _WIDEST = 128, 4096  # narrower, and each operation's fixed cost shows
 _ROOMY = 2**23  # numbers that a chunk may hold before it is narrowed to save memory
 _VECTOR = 16
 

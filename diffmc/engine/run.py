@@ -65,9 +65,8 @@ class Run(eqx.Module):
         """``extra`` counts the numbers that a path yields besides its values."""
         working = max(kernel.space.dim, kernel.state, kernel.outputs)
         stored = working + len(kernel.space.times) * kernel.state + extra
-        return Plan.of(
-            self.layout, chunk_width(working, stored, self.chunk_size), devices or self.devices
-        )
+        width = chunk_width(max(working, extra), stored, self.chunk_size)
+        return Plan.of(self.layout, width, devices or self.devices)
 
     def draw(self, kernel: Kernel) -> Draw:
         # The sampler is a constant under differentiation, which keeps Greeks unbiased.

@@ -25,8 +25,8 @@ from diffmc.core.limits import PILOT_CHUNK
 from diffmc.core.model import Normals
 from diffmc.models.factors import Factors
 
-_MAX_STAGES = 4  # each is compiled separately
-_PERIODS_PER_STAGE = 10
+# The periods that earn a stage, and the most stages. Each is compiled separately.
+_STAGES, _NARROW_STAGES = (10, 4), (30, 2)
 
 
 class Row(NamedTuple):
@@ -49,13 +49,15 @@ class Dynamics:
         constants: From the tenor to a pytree of arrays, with an entry for each rate.
         load: A rate's term in the running sum.
         change: Its move, given the sum up to and including it. It must be zero where the vol is.
-        logarithmic: Whether the move is in the state's logarithm.
+        moved: The state after such a move, which may be in some function of the state.
+        slope: The state's derivative in that function.
     """
 
     constants: Callable[[Tenor], Any]
     load: Callable[[Row], Factors]
     change: Callable[[Row, Factors], Array]
-    logarithmic: bool
+    moved: Callable[[Array, Array], Array] = operator.add
+    slope: Callable[[Array], Any] = lambda state: 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,13 +88,16 @@ class _Stage:
         def step(state: Array, inputs: Any) -> tuple[Array, Array]:
             clock, offset, shock = inputs
 
-            def rate(total: Factors, inputs: Any) -> tuple[Factors, Array]:
-                row = Row._make([*inputs, shared, shock, *clock])
+            def rate(carried: tuple[Factors, Array], inputs: Any) -> tuple[Any, None]:
+                (total, curve), (i, *own) = carried, inputs
+                x = lax.dynamic_index_in_dim(curve, i, keepdims=False)
+                row = Row._make([x, *own, shared, shock, *clock])
                 total += dynamics.load(row)
-                x, change = row.state, dynamics.change(row, total)
-                return total, x * jnp.exp(change) if dynamics.logarithmic else x + change
+                x = dynamics.moved(x, dynamics.change(row, total))
+                return (total, lax.dynamic_update_index_in_dim(curve, x, i, 0)), None
 
-            return lax.scan(rate, _zeros(shock), self.rates(state, table, offset))[1], state
+            inputs = self.rates(jnp.arange(len(state), dtype=jnp.uint32), table, offset)
+            return lax.scan(rate, (_zeros(shock), state), inputs)[0][1], state
 
         return lax.scan(step, state, self.steps(shocks))
 
@@ -120,8 +125,9 @@ class _Stage:
                 def row(x: Array, vol: Factors, shared: Any, moved: Factors | None) -> Row:
                     return Row(x, vol, constants, shared, shock if moved is None else moved, *clock)
 
+                vol = jax.tree.map(lambda v, like: jnp.broadcast_to(v, like.shape), vol, d_vol)
                 at = x, vol, shared, None if d_shock is None else shock
-                along = x * dy if dynamics.logarithmic else dy, d_vol, d_shared, d_shock
+                along = dynamics.slope(x) * dy, d_vol, d_shared, d_shock
                 d_total += jax.jvp(lambda a: dynamics.load(row(*a)), (at,), (along,))[1]
                 _, d_change = jax.jvp(
                     lambda a, total: dynamics.change(row(*a), total), (at, total), (along, d_total)
@@ -144,21 +150,27 @@ def _is_zero(tangent: Any) -> bool:
     return isinstance(tangent, SymbolicZero)
 
 
+def _narrowed(state: Array, vols: Array, *rest: Any) -> tuple[Any, ...]:
+    """Each path's copy of the vols is the same. Only their derivatives need to be kept apart."""
+    return state, vols[..., :1], *rest
+
+
 def _advance(stage: _Stage, kept: np.ndarray, *arguments: Any) -> tuple[Array, Array]:
     """The stage's final state, and its state at the start of the ``kept`` steps."""
 
     @jax.custom_jvp
     def advance(*arguments: Any) -> tuple[Array, Array]:
-        end, history = stage.run(*arguments)
+        end, history = stage.run(*_narrowed(*arguments))
         return end, take_rows(history, kept) if kept.size else end[None][:0]
 
     def linearise(primals: Any, tangents: Any) -> Any:
+        primals = _narrowed(*primals)
         end, history = stage.run(*primals)
         start, d_vols, d_shared = jax.tree.map(
             lambda t: jnp.zeros(t.shape, t.dtype) if _is_zero(t) else t, tangents[:3]
         )
-        logarithmic = stage.dynamics.logarithmic
-        start = start / primals[0] if logarithmic else start
+        slope = stage.dynamics.slope
+        start /= slope(primals[0])
         d_shocks = None if _is_zero(tangents[3]) else tangents[3]
         d_end, d_history = stage.tangent(
             history, primals, (start, d_vols, d_shared, d_shocks), keep=kept.size > 0
@@ -166,7 +178,7 @@ def _advance(stage: _Stage, kept: np.ndarray, *arguments: Any) -> tuple[Array, A
         seen, d_seen = end[None][:0], d_end[None][:0]
         if kept.size:
             seen, d_seen = take_rows(history, kept), take_rows(d_history, kept)
-        return (end, seen), (end * d_end, seen * d_seen) if logarithmic else (d_end, d_seen)
+        return (end, seen), (slope(end) * d_end, slope(seen) * d_seen)
 
     advance.defjvp(linearise, symbolic_zeros=True)
     return advance(*arguments)
@@ -200,7 +212,8 @@ def evolve_curve(
     first_step = grid.index(tenor.dates[: horizon + 1])
     period = np.repeat(np.arange(horizon), np.diff(first_step))
     shocks = jnp.asarray(np.sqrt(grid.dt))[:, None, None] * z
-    stages = min(-(-horizon // _PERIODS_PER_STAGE), _MAX_STAGES if paths > PILOT_CHUNK else 1)
+    periods, most = _STAGES if paths > PILOT_CHUNK else _NARROW_STAGES
+    stages = min(-(-horizon // periods), most)
 
     state = jnp.broadcast_to(start, (count, paths))
     fixings, state, curves = [state[:1]], state[1:], []

@@ -61,9 +61,7 @@ def _dynamics(vol: Callable[[Row], Factors]) -> Dynamics:
     def change(row: Row, total: Factors) -> Array:
         return (vol(row) * ((total - load(row) * 0.5) * row.dt + row.shock)).sum()
 
-    return Dynamics(
-        lambda tenor: (tenor.accruals, tenor.dates[:-1]), load, change, logarithmic=False
-    )
+    return Dynamics(lambda tenor: (tenor.accruals, tenor.dates[:-1]), load, change)
 
 
 class HJM(Model):

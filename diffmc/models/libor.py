@@ -5,12 +5,15 @@ While rate ``e`` is the next to fix, each rate ``i ≥ e`` has ``σ_i = vols[i �
 
     dX_i / X_i = σ_i · Σ_{j=e..i} σ_j h_j X_j / (1 + h_j L_j) dt + σ_i · dW.
 
-The scheme is Euler's on ``log X``, with every rate taken at the start of the step.
+The scheme is Euler's on ``log X``, with every rate taken at the start of the step. What is
+stepped is the drift's own fraction ``q = h X / (1 + h L)``, whose log-odds are ``log X`` less a
+constant. A step then takes one division, beside its ``exp``, and the adjoint takes none.
 """
 
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -19,7 +22,7 @@ from diffmc.core.grid import Tenor
 from diffmc.core.inputs import Numbers, as_array
 from diffmc.core.model import Model, Normals, Simulation
 from diffmc.core.observables import Observable
-from diffmc.core.special import reciprocal
+from diffmc.core.special import fast_exp, reciprocal
 from diffmc.core.stepping import Stepping
 from diffmc.models import rates
 from diffmc.models.curve_evolution import Dynamics, Row, evolve_curve
@@ -27,15 +30,24 @@ from diffmc.models.factors import Factors
 
 
 def _load(row: Row) -> Factors:
-    frequency, shift = row.constants, row.shared
-    return row.vol * (row.state * reciprocal(frequency - shift + row.state))
+    return row.vol * row.state
 
 
 def _change(row: Row, total: Factors) -> Array:
     return (row.vol * ((total - row.vol * 0.5) * row.dt + row.shock)).sum()
 
 
-_LOG_EULER = Dynamics(lambda tenor: 1 / tenor.accruals, _load, _change, logarithmic=True)
+def _moved(q: Array, change: Array) -> Array:
+    grown = q * fast_exp(change)
+    return grown / ((1 - q) + grown)
+
+
+def _rest(q: Array) -> Array:
+    """``1 − q``, for which an exploding rate would in the end leave nothing."""
+    return jnp.maximum(1 - q, jnp.finfo(q.dtype).eps)
+
+
+_LOG_EULER = Dynamics(lambda tenor: None, _load, _change, _moved, lambda q: q * _rest(q))
 
 
 class LiborMarketModel(Model):
@@ -91,13 +103,17 @@ class LiborMarketModel(Model):
         needs = rates.CurveNeeds.of(requests, tenor, stepping)
 
         def run(coefficients: Any, z: Normals) -> list[Array]:
-            forwards, vols, shift = coefficients
+            today, vols, shift = coefficients
+            start = (today + shift) * reciprocal(today + 1 / tenor.accruals[: needs.rates, None])
             curves = evolve_curve(
-                _LOG_EULER, tenor, needs.grid, needs.snapshots, forwards + shift, vols, shift, z
+                _LOG_EULER, tenor, needs.grid, needs.snapshots, start, vols, None, z
             )
-            return rates.observe(
-                requests, tenor, needs.grid, lambda date, rate: curves.at(date, rate) - shift
-            )
+
+            def forwards(date: np.ndarray, rate: np.ndarray) -> Array:
+                q, frequency = curves.at(date, rate), 1 / tenor.accruals[rate][..., None]
+                return (frequency - shift) * q * reciprocal(_rest(q)) - shift
+
+            return rates.observe(requests, tenor, needs.grid, forwards)
 
         vols = rates.vol_table(self.vols, needs.rates)
         coefficients = self.forwards[: needs.rates], vols, self.shift
