@@ -3,15 +3,17 @@
 from diffmc import analytic, extend, plot
 from diffmc.calibration.fit import calibrate
 from diffmc.calibration.formulae import closed_form
+from diffmc.calibration.result import Calibration
 from diffmc.calibration.risk import quote_risk
 from diffmc.core.curve import Curve, VolCurve
 from diffmc.core.doubts import DiffmcWarning, Doubt
 from diffmc.core.estimate import Estimate
 from diffmc.core.jumps import indicator, linear_indicator, positive, smooth_positive
-from diffmc.engine.compare import compare
+from diffmc.engine.compare import Comparison, compare
 from diffmc.engine.controls import Control, Twin, Underlying
 from diffmc.engine.fit import fit
 from diffmc.engine.integrand import integrand
+from diffmc.engine.kernel import Integrand
 from diffmc.engine.price import expectation, price
 from diffmc.engine.simulate import simulate
 from diffmc.exercise.bounds import fit_exercise, upper_bound
@@ -26,7 +28,8 @@ from diffmc.models.local_vol import LocalVol
 from diffmc.models.sde import SDE
 from diffmc.models.surfaces import ImpliedSurface, VolGrid
 from diffmc.multilevel.adaptive import mlmc
-from diffmc.multilevel.study import mlmc_study
+from diffmc.multilevel.result import Multilevel
+from diffmc.multilevel.study import MultilevelStudy, mlmc_study
 from diffmc.products.asian import Asian
 from diffmc.products.autocallable import Autocallable
 from diffmc.products.barrier import Barrier
@@ -49,6 +52,7 @@ from diffmc.risk.result import Greeks
 from diffmc.risk.theta import theta
 from diffmc.runtime import setup
 from diffmc.sampling.auto import Auto
+from diffmc.sampling.composed import FittedSampler
 from diffmc.sampling.ghs import GHS
 from diffmc.sampling.lsis import LSIS
 from diffmc.sampling.plain import Antithetic, Plain
@@ -75,8 +79,10 @@ __all__ = [
     "Bates",
     "Bermudan",
     "BlackScholes",
+    "Calibration",
     "Cap",
     "Caplet",
+    "Comparison",
     "Control",
     "Curve",
     "Density",
@@ -86,15 +92,19 @@ __all__ = [
     "Doubt",
     "Estimate",
     "European",
+    "FittedSampler",
     "FlexCap",
     "ForwardStart",
     "Greeks",
     "Heston",
     "ImpliedSurface",
+    "Integrand",
     "LiborMarketModel",
     "LocalVol",
     "Lookback",
     "Merton",
+    "Multilevel",
+    "MultilevelStudy",
     "Payoff",
     "Plain",
     "Portfolio",

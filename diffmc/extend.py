@@ -1,6 +1,7 @@
 """The contracts for writing your own product, model or sampler. See ``docs/extending.md``."""
 
-from diffmc.core.checked import number, static
+from diffmc.core.checked import Rule, number, static
+from diffmc.core.grid import TimeGrid
 from diffmc.core.model import Model, Simulation
 from diffmc.core.observables import (
     Annuity,
@@ -20,7 +21,7 @@ from diffmc.core.observables import (
 from diffmc.core.product import Product, Schedule
 from diffmc.core.stepping import Stepping
 from diffmc.sampling.random import normals
-from diffmc.sampling.sampler import Block, Draws, Layout, Sampler
+from diffmc.sampling.sampler import Block, Draws, Layout, Sampler, Space
 
 __all__ = [
     "Annuity",
@@ -38,12 +39,15 @@ __all__ = [
     "Minimum",
     "Model",
     "Product",
+    "Rule",
     "Sampler",
     "Schedule",
     "Simulation",
+    "Space",
     "Spot",
     "Stepping",
     "Survival",
+    "TimeGrid",
     "Variance",
     "normals",
     "number",

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from diffmc.core.inputs import check_type
-from diffmc.multilevel.study import Study
+from diffmc.multilevel.study import MultilevelStudy
 
 __all__ = ["multilevel"]
 
@@ -18,12 +18,12 @@ def _figure(**settings: Any) -> Any:
     return pyplot.figure(layout="constrained", **settings)
 
 
-def multilevel(study: Study, title: str | None = None) -> Any:
+def multilevel(study: MultilevelStudy, title: str | None = None) -> Any:
     """Giles's four panels, as a matplotlib figure. For a list they show the first product.
 
     Above are each level's variance and mean, and below the paths and the cost for each tolerance.
     """
-    check_type("study", study, Study, "what mlmc_study returns")
+    check_type("study", study, MultilevelStudy, "what mlmc_study returns")
     figure, levels = _figure(figsize=(9, 7 if study.runs else 3.6)), study.levels
     panels = figure.subplots(2 if study.runs else 1, 2).ravel()
     number = np.arange(len(levels.steps))

@@ -1,11 +1,13 @@
 """Process-wide JAX settings. Nothing else in diffmc changes global state."""
 
 import os
+from pathlib import Path
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 from diffmc.core.doubts import warn
-from diffmc.core.inputs import as_count
+from diffmc.core.inputs import as_count, check_type
 
 _XLA_FLAGS = {
     # Processors without 512-bit vectors ignore the preference.
@@ -26,14 +28,33 @@ def _usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def setup(*, cores: int | None = None, float64: bool = True) -> None:
+def _keep_programs(folder: str | os.PathLike[str]) -> None:
+    check_type("cache", folder, (str, os.PathLike), "a folder's path")
+    path = Path(folder).expanduser().resolve()
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(f"cache must be a folder that can be made; got {path}: {error}") from error
+    compilation_cache.reset_cache()  # JAX decides only once whether it has one
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def setup(
+    *, cores: int | None = None, float64: bool = True, cache: str | os.PathLike[str] | None = None
+) -> None:
     """Turn on float64, make a JAX device for each core, and ask XLA for wide vectors.
 
     Call it before JAX computes anything, which includes making a model. ``cores`` defaults to
     those that the process's CPU affinity allows. XLA flags and a device count that you have set
     yourself are kept. Calling it again is harmless.
+
+    ``cache`` names a folder in which JAX keeps compiled programs for later processes. They are run
+    as they are found, so it must be one that nobody else can write to.
     """
     wanted = _usable_cores() if cores is None else as_count("cores", cores, 1, 4096)
+    if cache is not None:
+        _keep_programs(cache)
     jax.config.update("jax_enable_x64", bool(float64))
     flags = os.environ.get("XLA_FLAGS", "")
     configured = jax.config.values["jax_num_cpu_devices"]

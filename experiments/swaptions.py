@@ -111,7 +111,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", type=Path, nargs="*", help="the vols, and then the curve")
     parser.add_argument("--paths", type=int, default=2**12)
-    parser.add_argument("--max-steps", type=int, default=10, help="of the simulated fit")
+    parser.add_argument("--max-iterations", type=int, default=10, help="of the simulated fit")
     parser.add_argument("--out", type=Path, default=Path("build/swaptions.png"))
     options = parser.parse_args()
     if len(options.files) not in (0, 2):
@@ -133,11 +133,13 @@ def main() -> None:
         )
         for settings in (
             {"pricer": "closed_form"},
-            {"key": 0, "paths": options.paths, "max_steps": options.max_steps},
+            {"key": 0, "paths": options.paths, "max_iterations": options.max_iterations},
         ):
             began, result = time.perf_counter(), fit(start=start, **settings)
             start, took = result.params, time.perf_counter() - began
-            print(f"{settings}: {result.status} after {result.steps} steps and {took:.0f} s")
+            print(
+                f"{settings}: {result.status} after {result.iterations} iterations and {took:.0f} s"
+            )
             print(f"root-mean-square error {unit * result.rmse:.2f} {name}", flush=True)
     except ValueError as error:
         raise SystemExit(f"{' and '.join(map(str, options.files))}: {error}") from None

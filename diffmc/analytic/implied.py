@@ -123,15 +123,15 @@ def implied_vol(
     expiry: Numbers,
     discount: Numbers = 1.0,
     kind: str = "call",
-    convention: str = "black",
+    quoted_as: str = "black",
 ) -> Array:
-    """The vol at which ``black``, or for ``convention="normal"`` ``bachelier``, gives ``price``.
+    """The vol at which ``black``, or for ``quoted_as="normal"`` ``bachelier``, gives ``price``.
 
     The numbers broadcast. A price outside the bounds that rule out arbitrage is refused, or inside
     ``jit`` gives NaN. For a shifted Black vol, add the shift to the forward and the strike.
     """
     check_broadcast(price=price, forward=forward, strike=strike, expiry=expiry, discount=discount)
-    black, sign = as_choice("convention", convention, CONVENTIONS) == "black", _sign(kind)
+    black, sign = as_choice("quoted_as", quoted_as, CONVENTIONS) == "black", _sign(kind)
     least = 0 if black else -math.inf
     forward = checked_array("forward", forward, above=least)
     strike = checked_array("strike", strike, above=least)
@@ -153,5 +153,5 @@ def implied_vol(
             Rule("price", shown, within, f"below the discounted {cap}"),
         ]
     )
-    vol = implied_deviation(time_value, forward, strike, convention) / jnp.sqrt(time)
+    vol = implied_deviation(time_value, forward, strike, quoted_as) / jnp.sqrt(time)
     return vol * jnp.where(enough & within, 1, jnp.nan)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffmc.analytic.implied import implied_deviation, intrinsic_value, normal_option
+from diffmc.analytic.implied import implied_deviation, intrinsic_value
 from diffmc.analytic.lognormal import lognormal_option
 from diffmc.core.arrays import matmul
 from diffmc.core.curve import accumulated
@@ -34,12 +34,8 @@ class Vanillas(NamedTuple):
     def intrinsic(self) -> Array:
         return self.discount * intrinsic_value(self.forward, self.strike, self.sign)
 
-    def prices(self, vols: Array, convention: str, shift: Any = 0.0) -> Array:
+    def black_prices(self, vols: Array, shift: Any = 0.0) -> Array:
         deviation = vols * np.sqrt(self.expiry)
-        if convention == "normal":
-            return self.discount * normal_option(
-                self.sign * (self.forward - self.strike), deviation
-            )
         forward, strike = self.forward + shift, self.strike + shift
         call, put = (lognormal_option(forward, strike, deviation, kind) for kind in ("call", "put"))
         return self.discount * jnp.where(self.sign > 0, call, put)
@@ -65,9 +61,9 @@ def vanillas(model: Any, products: Sequence[Any]) -> Vanillas:
     if isinstance(model, AssetModel):
         expiry = np.array([product.expiry for product in products])
         discount = jnp.exp(-accumulated(model.rate, expiry))
-        return Vanillas(model.forward_prices(expiry), strike, discount, expiry, sign)
+        return Vanillas(model._forward_prices(expiry), strike, discount, expiry, sign)
     swaps = Swaps.of(model, products)
-    rate, annuity = swaps.rates_and_annuities(model.simple_forwards)
+    rate, annuity = swaps.rates_and_annuities(model._simple_forwards)
     return Vanillas(rate, strike, annuity, model.tenor.dates[swaps.start], sign)
 
 
@@ -88,9 +84,9 @@ class Swaps(NamedTuple):
                 start = int(tenor.index(product.fixing, "fixing", fixing=True))
                 end, period = start + 1, 0.0
             else:
-                start = int(tenor.index(product.expiry, "expiry", fixing=True))
-                end = int(tenor.index(product.expiry + product.tenor, "expiry + tenor"))
-                period = product.period or 0.0
+                leg = product._legs(model, product.expiry, "expiry")[1]
+                start, end = tenor.index([leg.date, leg.maturity]).tolist()
+                period = float(leg.period)
             paid = fixed_leg(tenor, start, end, period)
             row[paid] = np.diff(tenor.dates[np.append(start, paid)])
             spans.append((start, end))

@@ -23,15 +23,14 @@ from diffmc.core.inputs import Numbers, as_choice, as_count, check_rank, is_tran
 from diffmc.core.model import Model
 from diffmc.core.product import Product
 from diffmc.core.rows import Rows
-from diffmc.engine.fit import check_sampler, fitted
-from diffmc.engine.grow import progress_bar
+from diffmc.engine.fit import as_sampler, fitted
+from diffmc.engine.host import interruptions, progress_bar
 from diffmc.engine.integrand import Discounted
 from diffmc.engine.run import Run, as_paths
 from diffmc.products.portfolio import Portfolio, as_products
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.random import as_key
 from diffmc.sampling.sampler import Sampler
-from diffmc.sampling.sobol import Sobol
 
 _DEFAULT_PATHS = 2**15
 _CURVE_FIELDS = ("spot", "rate", "dividend", "discrete_dividends", "forwards")
@@ -55,8 +54,7 @@ def _prepared(contract: Discounted, convention: str, simulated: bool) -> Discoun
 
 
 def _run(contract: Discounted, key: Any, paths: Any, sampler: Any) -> Run:
-    sampler, words = Sobol() if sampler is None else sampler, as_key(key)
-    check_sampler(sampler)
+    sampler, words = as_sampler(sampler), as_key(key)
     count = as_paths(_DEFAULT_PATHS if paths is None else paths)
     return Run(contract, words, count, fitted(sampler, contract, words))
 
@@ -88,7 +86,7 @@ def calibrate(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     regularise: Numbers | Callable[[Any], Any] | None = None,
     optimiser: Any = None,
-    max_steps: int | None = None,
+    max_iterations: int | None = None,
     check_arbitrage: bool = True,
     paths: int | None = None,
     sampler: Sampler | Recipe | None = None,
@@ -112,7 +110,7 @@ def calibrate(
         regularise: A number, which adds a residual of that times each unknown's relative move from
             its start. Or a JAX function from the model or parameters to more residuals.
         optimiser: Any of optax's, in place of Levenberg-Marquardt.
-        max_steps: How many points to try; by default 200, or 1,000 with optax.
+        max_iterations: How many points to try; by default 200, or 1,000 with optax.
         check_arbitrage: Whether to refuse vanillas that the starting spot and curves rule out.
         paths: 32,768 by default. It and the other arguments are as for ``price``.
     """
@@ -152,8 +150,8 @@ def calibrate(
             f"optimiser must be one of optax's, such as optax.adam(0.05); got {optimiser!r}"
         )
     steps = as_count(
-        "max_steps",
-        (200 if optimiser is None else 1000) if max_steps is None else max_steps,
+        "max_iterations",
+        (200 if optimiser is None else 1000) if max_iterations is None else max_iterations,
         1,
         10**9,
     )
@@ -171,7 +169,7 @@ def calibrate(
             f"no quote changes with {', '.join(unknowns.labels[:8])} at the start; free other "
             "fields, or start nearer"
         )
-    with progress_bar(progress, " steps") as bar:
+    with progress_bar(progress, " iterations") as bar:
         search = Progress(x, bar)
         try:
             if optimiser is None:
@@ -185,7 +183,7 @@ def calibrate(
                     steps,
                     search,
                 )
-        except KeyboardInterrupt:
+        except interruptions():
             search.interrupted = True
     result = judged(objective, search, limits)
     for message in result.warnings:

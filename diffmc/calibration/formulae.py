@@ -66,7 +66,7 @@ def _rebonato(model: LiborMarketModel, products: Sequence[Any], options: Vanilla
     loadings = jnp.einsum("si,eif->sef", weights, vols, precision="highest")
     times = swaps.accruals[periods] * (periods < swaps.start[:, None])
     variance = ((loadings**2).sum(2) * times).sum(1) / np.maximum(options.expiry, 1e-12)
-    return options.prices(safe_sqrt(variance), "black", model.shift)
+    return options.black_prices(safe_sqrt(variance), model.shift)
 
 
 def formula_prices(model: Any, products: Sequence[Any]) -> Array:
@@ -77,7 +77,7 @@ def formula_prices(model: Any, products: Sequence[Any]) -> Array:
         times, place = np.unique(np.maximum(options.expiry, 1e-12), return_inverse=True)
         gaps = np.diff(times, prepend=0)
         total = jnp.cumsum(step_vols(model.vol, np.append(0, times)) ** 2 * gaps)
-        return spoil * options.prices(safe_sqrt(total / times)[place], "black")
+        return spoil * options.black_prices(safe_sqrt(total / times)[place])
     names = {field.name for field in dataclasses.fields(model)} - {"discrete_dividends"}
     numbers, prices = {name: getattr(model, name) for name in names}, jnp.zeros(len(products))
     for kind, rows in [("call", options.sign > 0), ("put", options.sign < 0)]:

@@ -17,7 +17,7 @@ from diffmc.calibration.unknowns import Unknowns
 from diffmc.core.doubts import nan_if_invalid
 from diffmc.core.functions import UserFunction
 from diffmc.core.model import Model
-from diffmc.engine.compiled import bound
+from diffmc.engine.compiled import compiled
 from diffmc.engine.devices import on_devices
 from diffmc.engine.integrand import Discounted
 from diffmc.engine.jobs import Job
@@ -81,7 +81,7 @@ class Objective(eqx.Module):
         return self if self.run is None else eqx.tree_at(lambda o: o.run.key, self, key)
 
     def evaluator(self) -> Callable[[np.ndarray], Evaluation]:
-        evaluate = bound(_evaluate, self)
+        evaluate = _evaluate.partial(self)
         return lambda x: Evaluation._make(np.asarray(part, float) for part in evaluate(x))
 
     def at(self, x: np.ndarray) -> Evaluation:
@@ -89,8 +89,7 @@ class Objective(eqx.Module):
 
 
 def _simulated(contract: Discounted, run: Run) -> tuple[Array, Array]:
-    job = Job(traced=True)
-    measurement = job.measurement(contract, run)
+    measurement = Job(traced=True).agreed(contract, run, run.devices)
     kernel = measurement.kernel
     tally = run.tally(kernel, measurement.sample, keep=True)["value"]
     replicates = lax.stop_gradient(tally.replicates)
@@ -101,6 +100,7 @@ def _simulated(contract: Discounted, run: Run) -> tuple[Array, Array]:
     return tally.mean * nan_if_invalid(kernel.flags), noise
 
 
+@compiled
 def _evaluate(objective: Objective, x: Array) -> Evaluation:
     def both(x: Array) -> tuple[Array, Any]:
         residuals, rest = objective.residuals(x)

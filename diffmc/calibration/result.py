@@ -46,8 +46,8 @@ class Calibration:
         fitted: The model's quotes, in the market's convention, on paths that the fit did not use.
         residuals: ``fitted`` less the market's quotes.
         residual_stderr: Their standard errors.
-        status: ``"converged"``, ``"max_steps"``, ``"stalled"`` or ``"interrupted"``.
-        steps: How many points were tried.
+        status: ``"converged"``, ``"max_iterations"``, ``"stalled"`` or ``"interrupted"``.
+        iterations: How many points were tried.
         unidentified: The labels of the numbers that the quotes do not pin down.
         at_bounds: The labels of those that a bound holds.
         warnings: The doubts, in words.
@@ -62,7 +62,7 @@ class Calibration:
     residuals: np.ndarray
     residual_stderr: np.ndarray
     status: str
-    steps: int
+    iterations: int
     unidentified: tuple[str, ...]
     at_bounds: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -89,8 +89,8 @@ class Calibration:
         ]
         worst = int(abs(self.residuals).argmax())
         summary = (
-            f"{self.status} after {self.steps} steps; root-mean-square residual {self.rmse:.3g}, "
-            f"and the largest {self.residuals[worst]:.3g} in row {worst}"
+            f"{self.status} after {self.iterations} iterations; root-mean-square residual "
+            f"{self.rmse:.3g}, and the largest {self.residuals[worst]:.3g} in row {worst}"
         )
         table = format_table(["", "value", "stderr"], rows)
         return "\n".join([table, summary, *(f"warning: {text}" for text in self.warnings)])

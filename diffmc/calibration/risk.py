@@ -38,7 +38,7 @@ def _solved(
     x, (low, high), objective = fit.values, fit._bounds, fit._objective
     # A simulated Jacobian has kinks, so its differences must be wide.
     share = 0.03 if objective.run is not None else float(jnp.finfo(float).eps) ** (1 / 3)
-    size = objective.unknowns.sizes(x)
+    size, evaluate = objective.unknowns.sizes(x), objective.evaluator()
 
     def times_hessian(u: np.ndarray) -> np.ndarray:
         v = np.ravel(u) * size
@@ -46,7 +46,7 @@ def _solved(
             return u
         with np.errstate(divide="ignore", invalid="ignore"):
             step = np.nanmin(np.minimum(share * size, np.minimum(x - low, high - x) / 2) / abs(v))
-        up, down = (objective.at(x + sign * step * v).jacobian for sign in (1, -1))
+        up, down = (evaluate(x + sign * step * v).jacobian for sign in (1, -1))
         return (v + approximate @ ((up - down).T @ found.residuals) / (2 * step)) / size
 
     first = approximate @ gradient / size

@@ -28,15 +28,15 @@ class Progress:
 
     def __init__(self, x: np.ndarray, bar: Any) -> None:
         self.best: tuple[float, np.ndarray] = np.inf, x
-        self.steps, self.exhausted, self.interrupted, self._bar = 0, False, False, bar
+        self.iterations, self.exhausted, self.interrupted, self._bar = 0, False, False, bar
         self._losses: list[float] = []
 
     def is_crawling(self, steps: int, share: float) -> bool:
         """Whether so many steps together have gained less than that share of the loss."""
-        return self.steps > steps and self._losses[-1] > (1 - share) * self._losses[-1 - steps]
+        return self.iterations > steps and self._losses[-1] > (1 - share) * self._losses[-1 - steps]
 
     def record(self, x: np.ndarray, loss: float) -> None:
-        self.steps += 1
+        self.iterations += 1
         if loss < self.best[0]:
             self.best = loss, np.array(x)
         self._losses.append(self.best[0])
@@ -45,7 +45,7 @@ class Progress:
 
 
 def levenberg_marquardt(
-    objective: Objective, first: Evaluation, bounds: Bounds, max_steps: int, progress: Progress
+    objective: Objective, first: Evaluation, bounds: Bounds, max_iterations: int, progress: Progress
 ) -> None:
     from scipy.optimize import least_squares  # slow to import
 
@@ -85,7 +85,7 @@ def levenberg_marquardt(
             ftol=close,
             xtol=close,
             gtol=None,
-            max_nfev=max_steps,
+            max_nfev=max_iterations,
         )
         progress.exhausted = found.status == 0
 
@@ -114,7 +114,7 @@ def by_optax(
     optimiser: Any,
     scale: float,
     bounds: Bounds,
-    max_steps: int,
+    max_iterations: int,
     progress: Progress,
 ) -> None:
     """The loss is divided by ``scale`` and the unknowns are of order 1, so usual rates suit."""
@@ -138,7 +138,7 @@ def by_optax(
         updates, typed = optimiser.update(grad, typed, u, value=value, grad=grad, value_fn=loss)
         return value, _bounded(u, *frame), optax.apply_updates(u, updates), jax.tree.leaves(typed)
 
-    for _ in range(max_steps):
+    for _ in range(max_iterations):
         value, x, u, state = step(objective, u, state)
         progress.record(np.asarray(x, float), float(value) * scale)
         if not np.isfinite(value) or progress.is_crawling(_OPTAX_PATIENCE, 1e-4):

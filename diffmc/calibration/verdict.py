@@ -24,7 +24,7 @@ def _status(progress: Progress, found: Evaluation, scales: np.ndarray, weights: 
         return "interrupted"
     if gain <= (0.02 if noise else 0.005) * loss + 4 * noise + rounding:
         return "converged"
-    return "max_steps" if progress.exhausted else "stalled"
+    return "max_iterations" if progress.exhausted else "stalled"
 
 
 def judged(objective: Objective, progress: Progress, bounds: Bounds) -> Calibration:
@@ -41,9 +41,14 @@ def judged(objective: Objective, progress: Progress, bounds: Bounds) -> Calibrat
     unidentified = tuple(names[(local.unseen > 1e-3) | (stderr > unknowns.sizes(x) / 2)].tolist())
     doubts = []
     if status != "converged":
-        remedy = "raise max_steps" if status == "max_steps" else "try another start or more paths"
+        remedy = (
+            "raise max_iterations"
+            if status == "max_iterations"
+            else "try another start or more paths"
+        )
         doubts.append(
-            f"the calibration did not converge ({status} after {progress.steps} steps); {remedy}"
+            f"the calibration did not converge ({status} after {progress.iterations} iterations); "
+            f"{remedy}"
         )
     if unidentified:
         shown = ", ".join(unidentified[:8]) + f" and {len(unidentified) - 8} more" * (
@@ -69,7 +74,7 @@ def judged(objective: Objective, progress: Progress, bounds: Bounds) -> Calibrat
         residuals=fresh.values - np.asarray(objective.quotes),
         residual_stderr=np.linalg.norm(fresh.noise, axis=1),
         status=status,
-        steps=progress.steps,
+        iterations=progress.iterations,
         unidentified=unidentified,
         at_bounds=tuple(names[~local.moving].tolist()),
         warnings=tuple(doubts),

@@ -36,6 +36,10 @@ class Doubt(enum.IntFlag):
     BIASED = enum.auto()
     UNCOUPLED = enum.auto()
     UNSETTLED = enum.auto()
+    MISMATCH = enum.auto()
+
+
+FATAL = Doubt.INVALID_INPUT | Doubt.NO_DENSITY | Doubt.MISMATCH
 
 
 EXPLANATIONS = {
@@ -100,6 +104,10 @@ EXPLANATIONS = {
         "the calibration did not converge or left numbers unidentified, so how it would move with "
         "the quotes is unsure"
     ),
+    Doubt.MISMATCH: (
+        "the processes were given different arguments; each must make the same call, with the "
+        "same key. For work of its own, a process can set a mesh of its local devices"
+    ),
     Doubt.UNCOUPLED: (
         "the levels fail the telescoping check: a level's coarse paths do not have the mean of the "
         "level below, so the sum is wrong. Check that the model's steps depend on its grid alone"
@@ -127,6 +135,4 @@ def _is_library(frame: FrameType) -> bool:
 
 def nan_if_invalid(flags: ArrayLike) -> Array:
     """A factor, so that an invalid input spoils the derivatives as well as the value."""
-    return jnp.where(
-        jnp.asarray(flags) & (Doubt.INVALID_INPUT | Doubt.NO_DENSITY).value, jnp.nan, 1.0
-    )
+    return jnp.where(jnp.asarray(flags) & FATAL.value, jnp.nan, 1.0)

@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
-from scipy.special import stdtrit
 
 from diffmc.core.doubts import EXPLANATIONS, Doubt
 from diffmc.core.inputs import concrete
@@ -15,6 +14,8 @@ from diffmc.core.tables import as_frame, format_table, format_with_error
 
 def student_factor(level: float, replicates: int) -> float:
     """The standard errors on either side of the mean that an interval at ``level`` spans."""
+    from scipy.special import stdtrit  # slow to import
+
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}")
     return float(stdtrit(replicates - 1, (1 + level) / 2))

@@ -63,7 +63,7 @@ class Model(Checked):
     schemes: ClassVar[tuple[str, ...]]  # the first is the default
     # Those whose normals are Brownian increments, best first, for `mlmc`. By default, all.
     coupled_schemes: ClassVar[tuple[str, ...] | None] = None
-    martingale_schemes: ClassVar[tuple[str, ...]] = ()
+    _martingale_schemes: ClassVar[tuple[str, ...]] = ()
     rough_fields: ClassVar[tuple[str, ...]] = ()
 
     @property
@@ -72,11 +72,11 @@ class Model(Checked):
         return None
 
     @property
-    def spot_today(self) -> Array | None:
+    def _spot_today(self) -> Array | None:
         """For a model of one asset."""
         return None
 
-    def user_coefficients(self) -> tuple[Callable[[Array, Array], Array], Array, Array] | None:
+    def _user_coefficients(self) -> tuple[Callable[[Array, Array], Array], Array, Array] | None:
         """To search for jumps in: a function of the state and time, today's state, and its vol."""
         return None
 
@@ -85,7 +85,7 @@ class Model(Checked):
         """The periods of a model of forward rates; None for any other."""
         return None
 
-    def underlying_value(self, date: float, scheme: str) -> Array:
+    def _underlying_value(self, date: float, scheme: str) -> Array:
         """Today's value of receiving the assets on ``date``, or for a rate model a unit of cash.
 
         For control variates, so it must be exact for the discretised model.
@@ -96,7 +96,7 @@ class Model(Checked):
             "your own"
         )
 
-    def lognormal_twin(self, horizon: float, scheme: str) -> tuple["Model", Array]:
+    def _lognormal_twin(self, horizon: float, scheme: str) -> tuple["Model", Array]:
         """A like ``BlackScholes`` model, and the unit loadings of its normal on these factors."""
         raise TypeError(f"Twin needs one asset with a known vol; got {type(self).__name__}")
 
@@ -108,7 +108,7 @@ class Model(Checked):
 def check_serves(model: Model, request: Observable, asker: str) -> None:
     if not isinstance(request, model.observables):
         raise TypeError(
-            f"{asker} needs {request.description}, which {type(model).__name__} does not simulate"
+            f"{asker} needs {request._description}, which {type(model).__name__} does not simulate"
         )
 
 

@@ -19,9 +19,9 @@ class Observable(eqx.Module):
     """Something that is known on ``date``. Its arrays all have one shape."""
 
     date: np.ndarray
-    description: ClassVar[str]
+    _description: ClassVar[str]
 
-    def finish(self, observed: Any) -> Any:
+    def _finish(self, observed: Any) -> Any:
         """What the product sees, given what the model has shown for one path."""
         return observed
 
@@ -33,32 +33,32 @@ class _OnDate(Observable):
 class Deflator(_OnDate):
     """One over the numeraire: what a unit paid on ``date`` is worth today, on this path."""
 
-    description = "a deflator"
+    _description = "a deflator"
 
 
 class Spot(_OnDate):
     """The asset's price. With several assets there is a last axis over them."""
 
-    description = "a spot"
+    _description = "a spot"
 
 
 class LogSpot(_OnDate):
     """The logarithm of the asset's price, which is cheaper than taking it of ``Spot``."""
 
-    description = "a spot"
+    _description = "a spot"
 
 
 class Variance(_OnDate):
     """The instantaneous variance of the asset's return."""
 
-    description = "a stochastic variance"
+    _description = "a stochastic variance"
 
 
 class Forward(Observable):
     """The simple rate for the model's period that begins at ``start``; by default, the fixing."""
 
     start: np.ndarray
-    description = "forward rates"
+    _description = "forward rates"
 
     def __init__(self, date: ArrayLike, start: ArrayLike | None = None) -> None:
         start = date if start is None else start
@@ -69,7 +69,7 @@ class Bond(Observable):
     """The price on ``date`` of a unit paid at ``maturity``."""
 
     maturity: np.ndarray
-    description = "bond prices"
+    _description = "bond prices"
 
     def __init__(self, date: ArrayLike, maturity: ArrayLike) -> None:
         self.date, self.maturity = np.broadcast_arrays(_dates(date), _dates(maturity))
@@ -83,7 +83,7 @@ class Annuity(Observable):
 
     maturity: np.ndarray
     period: np.ndarray
-    description = "bond prices"
+    _description = "bond prices"
 
     def __init__(self, date: ArrayLike, maturity: ArrayLike, period: ArrayLike = 0.0) -> None:
         self.date, self.maturity, self.period = np.broadcast_arrays(
@@ -99,7 +99,7 @@ class Interval(Observable):
 
     start: np.ndarray
     bridge: bool = eqx.field(static=True)
-    description = "one asset's path between dates"
+    _description = "one asset's path between dates"
 
     def __init__(self, date: ArrayLike, start: ArrayLike = 0.0, bridge: bool = True) -> None:
         self.date, self.start = np.broadcast_arrays(_dates(date), _dates(start))
@@ -119,7 +119,7 @@ class Minimum(Interval):
 
     __init__ = Interval.__init__
 
-    def finish(self, observed: Any) -> Any:
+    def _finish(self, observed: Any) -> Any:
         return _each(lambda bridges: bridges.extreme(1), observed)
 
 
@@ -128,7 +128,7 @@ class Maximum(Interval):
 
     __init__ = Interval.__init__
 
-    def finish(self, observed: Any) -> Any:
+    def _finish(self, observed: Any) -> Any:
         return _each(lambda bridges: bridges.extreme(-1), observed)
 
 
@@ -159,7 +159,7 @@ class Conditional(Observable):
 
     start: np.ndarray
     need: str = eqx.field(static=True)
-    description = "the law of the spot's last move"
+    _description = "the law of the spot's last move"
 
     def __init__(self, date: ArrayLike, start: ArrayLike = 0.0, need: str = "needed") -> None:
         self.date, self.start = np.broadcast_arrays(_dates(date), _dates(start))

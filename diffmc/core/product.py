@@ -36,12 +36,12 @@ class Product(Checked):
     one_asset: ClassVar[bool] = False  # whether to refuse a model whose spot is a vector
 
     @property
-    def jumps(self) -> bool | None:
+    def _jumps(self) -> bool | None:
         """Whether a path's payoff jumps as the parameters move, so that a bump must be wide."""
         return None if self.continuous_derivatives is None else self.continuous_derivatives < 0
 
     @property
-    def breaks_today(self) -> tuple[Array, ...]:
+    def _breaks_today(self) -> tuple[Array, ...]:
         """The levels of today's spot at which the price has a kink. A bump must not cross one."""
         return ()
 
@@ -63,19 +63,19 @@ class Exercisable(Product):
 
     expiry: eqx.AbstractVar[float]
 
-    def exercise_dates(self, dates: tuple[float, ...]) -> tuple[float, ...]:
+    def _exercise_dates(self, dates: tuple[float, ...]) -> tuple[float, ...]:
         """All the dates, given those that the user has listed."""
         if dates[-1] > self.expiry + 1e-6:
             raise ValueError(f"dates must end by the expiry, {self.expiry:g}; got {dates[-1]:g}")
         return dates if dates[-1] > self.expiry - 1e-6 else (*dates, self.expiry)
 
-    def on_exercise(self, model: Model, dates: np.ndarray) -> tuple[Any, Any]:
+    def _on_exercise(self, model: Model, dates: np.ndarray) -> tuple[Any, Any]:
         """On those dates, the observables for ``cashflows``, and any more for the state."""
         self.schedule(model)  # for its checks
         return Spot(dates), None
 
     @abc.abstractmethod
-    def state(self, observed: Any, besides: Any) -> Float[Array, " state"]:
+    def _state(self, observed: Any, besides: Any) -> Float[Array, " state"]:
         """What the choice on one date depends on, with what matters most first."""
 
 

@@ -66,7 +66,7 @@ def _fast_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 def _economised(taylor: Sequence[float], reach: float, degree: int) -> list[float]:
     """A shorter polynomial that is nearly as good within ``±reach``, by Chebyshev's series."""
     series = np.polynomial.Polynomial(taylor).convert([-reach, reach], np.polynomial.Chebyshev)
-    return series.cutdeg(degree).convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return np.real(series.cutdeg(degree).convert(kind=np.polynomial.Polynomial).coef).tolist()
 
 
 _EXP = [1.0, *_economised([1 / math.factorial(k) for k in range(1, 18)], math.log(2) / 2, 10)]

@@ -107,7 +107,7 @@ class _Group:
             return jnp.asarray(entry)[..., None]
         observed = next(observations)
         if observed is None and entry.need != "optional":
-            raise TypeError(f"{self.name} needs {entry.description}, which this model lacks")
+            raise TypeError(f"{self.name} needs {entry._description}, which this model lacks")
         if isinstance(observed, Law) and self.estimator.condition == "values":
             return dataclasses.replace(observed, values=True)
         return observed
@@ -121,7 +121,7 @@ class _Group:
 
         def cashflows(product: Product, shown: list[Any]) -> Array:
             pairs = zip(self.entries, shown, strict=True)
-            observed = [entry.finish(x) if _is_observable(entry) else x for entry, x in pairs]
+            observed = [entry._finish(x) if _is_observable(entry) else x for entry, x in pairs]
             amounts = product.cashflows(jax.tree.unflatten(self.structure, observed))
             amounts = jnp.asarray(amounts, dtype=float)
             if amounts.size != np.prod(deflators.shape[1:-1]):

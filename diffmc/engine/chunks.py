@@ -1,6 +1,8 @@
 """The loop over chunks of paths, on every device."""
 
 import functools
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -109,62 +111,61 @@ def tally(
 
     With ``keep``, the tallies hold each replicate's mean too.
     """
-    layout = plan.layout
+    layout, shapes = plan.layout, dict[str, tuple[int, ...]]()
 
+    # The quantities are rows of one array, since each operation on them costs time to compile.
     @jax.jit  # traced once, for its shapes and for the loop
-    def block_sums(group: Array, index: Array) -> dict[str, tuple[Array, Sizes]]:
+    def weighted(group: Array, index: Array) -> tuple[Array, Array]:
         block, real = plan.block(group, index, batch)
         z, log_weight = draw(block)
-        sums = {}
-        for name, x in sample(z.reshape(len(z), real.size)).items():
-            x = x.reshape(*x.shape[:-1], *block.shape)
-            if log_weight is not None:
-                x *= jnp.exp(log_weight)
-            if layout.size % plan.members:
-                x = jnp.where(real, x, 0)
-            sums[name] = x.sum(plan.member_axis), Sizes.of(x, real)
-        return sums
+        quantities = sample(z.reshape(len(z), real.size))
+        shapes.update({name: x.shape[:-1] for name, x in quantities.items()})
+        x = jnp.concatenate([x.reshape(-1, *block.shape) for x in quantities.values()])
+        return x if log_weight is None else x * jnp.exp(log_weight), real
 
-    shapes = jax.eval_shape(block_sums, jnp.uint32(0), jnp.uint32(0))
-    zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+    rows = jax.eval_shape(weighted, jnp.uint32(0), jnp.uint32(0))[0].shape[0]
 
-    def replicate_sums(group: Array) -> dict[str, tuple[Array, Sizes]]:
+    def block_sums(group: Array, index: Array, sizes: Sizes) -> tuple[Array, Sizes]:
+        x, real = weighted(group, index)
+        kept = jnp.where(real, x, 0) if layout.size % plan.members else x
+        return kept.sum(plan.member_axis), sizes.add(x, real)
+
+    def replicate_sums(group: Array, sizes: Sizes) -> tuple[Array, Sizes]:
         if plan.blocks == 1:
-            return block_sums(group, jnp.uint32(0))
+            return block_sums(group, jnp.uint32(0), sizes)
 
         @recomputed
-        def add_block(state: Any, index: Array) -> tuple[Any, None]:
-            return {
-                name: (state[name][0].add(total), state[name][1].merge(sizes))
-                for name, (total, sizes) in block_sums(group, index).items()
-            }, None
+        def add_block(state: tuple[Sum, Sizes], index: Array) -> tuple[Any, None]:
+            sums, sizes = block_sums(group, index, state[1])
+            return (state[0].add(sums), sizes), None
 
-        start = {name: (Sum(zero, zero), sizes) for name, (zero, sizes) in zeros.items()}
-        sums = lax.scan(add_block, start, _range(plan.blocks))[0]
-        return {name: (total.total, sizes) for name, (total, sizes) in sums.items()}
+        zero = jnp.zeros((rows, plan.replicates))
+        sums, sizes = lax.scan(add_block, (Sum(zero, zero), sizes), _range(plan.blocks))[0]
+        return sums.total, sizes
 
     @recomputed  # so that memory is flat in the paths under jax.grad too
-    def add_round(state: Any, group: Array) -> tuple[Any, Any]:
+    def add_round(state: tuple[Moments, Sizes], group: Array) -> tuple[Any, Array | None]:
         real = plan.block(group, jnp.uint32(0))[1].any(plan.member_axis)
-        sums = replicate_sums(group)
-        means = {name: total / layout.size for name, (total, _) in sums.items()}
-        return {
-            name: (moments.add(means[name], real), sizes.merge(sums[name][1]))
-            for name, (moments, sizes) in state.items()
-        }, means if keep else dict.fromkeys(means)
+        sums, sizes = replicate_sums(group, state[1])
+        means = sums / layout.size
+        return (state[0].add(means, real), sizes), means if keep else None
 
-    def finish(moments: Moments, sizes: Sizes, means: Array | None) -> Tally:
-        parts = [Sizes(*(x[device] for x in sizes)) for device in range(plan.devices)]
-        if means is not None:  # from (devices, rounds, ..., replicates) to the order of the run
-            means = jnp.moveaxis(means, (1, 0), (-3, -2))
-            means = means.reshape(*means.shape[:-3], -1)[..., : layout.replicates]
-        mean, stderr = moments.merged()
-        return Tally(mean, stderr, functools.reduce(Sizes.merge, parts), means)
-
-    start = {name: (Moments.empty(sizes.peak.shape), sizes) for name, (_, sizes) in zeros.items()}
     groups = _range(plan.rounds) * np.uint32(plan.devices) + this_device(plan.devices)
-    states, means = from_all_devices(plan.devices, lax.scan(add_round, start, groups))
-    return {name: finish(moments, sizes, means[name]) for name, (moments, sizes) in states.items()}
+    found = lax.scan(add_round, (Moments.empty((rows,)), Sizes.empty((rows,))), groups)
+    (moments, sizes), means = from_all_devices(plan.devices, found)
+    if means is not None:  # from (devices, rounds, rows, replicates) to the order of the run
+        means = means.transpose(2, 1, 0, 3).reshape(rows, -1)[:, : layout.replicates]
+    mean, stderr = moments.merged()
+    return _by_name(Tally(mean, stderr, sizes.merged(), means), shapes)
+
+
+def _by_name(whole: Tally, shapes: dict[str, tuple[int, ...]]) -> dict[str, Tally]:
+    def part(shape: tuple[int, ...], end: int) -> Tally:
+        rows = slice(end - math.prod(shape), end)
+        return jax.tree.map(lambda x: x[rows].reshape(*shape, *x.shape[1:]), whole)
+
+    ends = itertools.accumulate(map(math.prod, shapes.values()))
+    return dict(zip(shapes, map(part, shapes.values(), ends), strict=True))
 
 
 def collect(sample: Callable[[Array, Array | None], Any], draw: Draw, plan: Plan) -> Any:

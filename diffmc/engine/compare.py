@@ -12,7 +12,7 @@ import numpy as np
 from diffmc.core.estimate import Estimate
 from diffmc.core.tables import format_table, format_with_error
 from diffmc.engine.estimate import Settings, announce, estimates
-from diffmc.engine.fit import check_sampler, fitted, problem_of
+from diffmc.engine.fit import as_sampler, fitted, problem_of
 from diffmc.engine.jobs import Job
 from diffmc.sampling.plain import Plain
 from diffmc.sampling.random import as_key
@@ -78,11 +78,10 @@ def compare(
         for i, sampler in enumerate(samplers):
             name = getattr(sampler, "method", type(sampler).__name__)
             named[f"{name} ({i})" if name in named and name != "Plain" else name] = sampler
-    for sampler in named.values():
-        check_sampler(sampler)
+    recipes = {name: as_sampler(sampler) for name, sampler in named.items()}
 
     integrand, trials = problem_of(model, product, max_step, scheme), Comparison()
-    for name, recipe in named.items():
+    for name, recipe in recipes.items():
         sampler, fit_time = _timed(functools.partial(fitted, recipe, integrand, as_key(key)))
         settings = Settings(key, paths, sampler, None, None, None)
         result, run_time = _timed(functools.partial(estimates, Job(), integrand, settings))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,17 +20,21 @@ def _traced(leaf: jax.core.Tracer, dtype: Any) -> jax.Array:
     return array if concrete(leaf) is None else replicated(array)  # known under a bare jax.grad
 
 
-def _canonical(leaf: Any) -> Any:
+def _canonical(leaves: list[Any]) -> list[Any]:
     """Give equal shapes one signature, whatever their Python type, precision or device.
 
     Editing a model as a pytree skips its constructor, and a gradient step moves it to the devices
     that the gradient came from. Neither should cause a compilation.
     """
-    dtype = jnp.result_type(float)
-    if isinstance(leaf, jax.core.Tracer):
-        return leaf if leaf.dtype == np.uint32 else _traced(leaf, dtype)
-    array = np.asarray(leaf)
-    return array if array.dtype == np.uint32 else array.astype(dtype, copy=False)
+    dtype = jax.dtypes.canonicalize_dtype(np.float64)
+
+    def canonical(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer):
+            return leaf if leaf.dtype == np.uint32 else _traced(leaf, dtype)
+        array = np.asarray(leaf)
+        return array if array.dtype == np.uint32 else array.astype(dtype, copy=False)
+
+    return [canonical(leaf) for leaf in leaves]
 
 
 def constant(tree: Any) -> Any:
@@ -39,28 +43,12 @@ def constant(tree: Any) -> Any:
     return jax.lax.stop_gradient(tree) if traced else tree
 
 
-def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
-    """``jit`` for ``fn(*pytrees, **static)``. Leaves are floats, or the words of a key."""
-
-    @functools.partial(jax.jit, static_argnums=(1, 2))
-    def traced(trees: tuple[Any, ...], static: tuple[Any, ...], captured: Any) -> Result:
-        return fn(*trees, **dict(static))
-
-    @functools.wraps(fn)
-    def call(*trees: Any, **static: Any) -> Result:
-        return traced(
-            jax.tree.map(_canonical, trees), tuple(static.items()), captured_values(trees)
-        )
-
-    return call
-
-
 class _Form:
-    """A pytree's structure, with its hash worked out once."""
+    """All that a call's compilation depends on but its arrays, with the hash worked out once."""
 
-    def __init__(self, tree: Any) -> None:
-        self.structure = jax.tree.structure(tree)
-        self._key = self.structure, captured_values(tree)
+    def __init__(self, structure: Any, static: dict[str, Any], captured: Any) -> None:
+        self.structure, self.static = structure, static
+        self._key = structure, tuple(static.items()), captured
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -70,18 +58,23 @@ class _Form:
         return self is other or (isinstance(other, _Form) and self._key == other._key)
 
 
-@functools.lru_cache(maxsize=64)
-def _first_seen(form: _Form) -> _Form:
-    """So that later comparisons, made on each call, are by identity."""
-    return form
+class compiled(Generic[Result]):
+    """``jit`` for ``fn(*pytrees, **static)``. Leaves are floats, or the words of a key."""
 
+    def __init__(self, fn: Callable[..., Result]) -> None:
+        def traced(form: _Form, leaves: list[Any], rest: list[Any]) -> Result:
+            return fn(*jax.tree.unflatten(form.structure, leaves), *rest, **form.static)
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _on_leaves(fn: Any, form: _Form, leaves: list[Any], x: Any) -> Any:
-    return fn(jax.tree.unflatten(form.structure, leaves), x)
+        self._traced = jax.jit(traced, static_argnums=0)
+        self._first_seen = functools.lru_cache(maxsize=64)(lambda form: form)
 
+    def __call__(self, *trees: Any, **static: Any) -> Result:
+        return self.partial(*trees, **static)()
 
-def bound(fn: Callable[[Any, Any], Result], tree: Any) -> Callable[[Any], Result]:
-    """``x ↦ compiled(fn)(tree, x)``. Walking a large tree at each call can cost more than fn."""
-    form, leaves = _first_seen(_Form(tree)), [_canonical(leaf) for leaf in jax.tree.leaves(tree)]
-    return lambda x: _on_leaves(fn, form, leaves, _canonical(x))
+    def partial(self, *trees: Any, **static: Any) -> Callable[..., Result]:
+        """A function of any further arrays. Walking a large tree can cost more than the call."""
+        leaves, structure = jax.tree.flatten(trees)
+        # The first of equal forms stands for all, so that JAX compares them by identity.
+        form = self._first_seen(_Form(structure, static, captured_values(trees)))
+        leaves = _canonical(leaves)
+        return lambda *rest: self._traced(form, leaves, _canonical(list(rest)))

@@ -24,7 +24,7 @@ from diffmc.core.model import Model
 from diffmc.core.observables import Spot
 from diffmc.core.product import Product, Schedule, schedule_field
 from diffmc.engine.integrand import Discounted, Function
-from diffmc.engine.kernel import AS_WRITTEN, Estimator, Integrand, Kernel
+from diffmc.engine.kernel import AS_WRITTEN, Derived, Estimator, Integrand, Kernel
 from diffmc.products.asian import Asian
 from diffmc.products.digital import Digital
 from diffmc.products.european import European
@@ -48,7 +48,7 @@ class Term(NamedTuple):
 
 class AbstractControl(eqx.Module):
     @abc.abstractmethod
-    def term(self, base: Integrand, space: Space, estimator: Estimator) -> Term: ...
+    def _term(self, base: Integrand, space: Space, estimator: Estimator) -> Term: ...
 
 
 def _contract(base: Integrand, name: str) -> Discounted:
@@ -77,10 +77,10 @@ class Control(AbstractControl):
         )
 
     @property
-    def is_differentiated(self) -> bool:
+    def _is_differentiated(self) -> bool:
         return isinstance(self.value, UserFunction) and not isinstance(self.payoff, UserFunction)
 
-    def term(self, base: Integrand, space: Space, estimator: Estimator) -> Term:
+    def _term(self, base: Integrand, space: Space, estimator: Estimator) -> Term:
         value, source = self.value, self.payoff
         frozen = not isinstance(value, UserFunction)
         if not frozen:
@@ -115,14 +115,14 @@ class Underlying(AbstractControl):
     def __init__(self, date: float | None = None) -> None:
         self.date = None if date is None else as_date("date", date)
 
-    def term(self, base: Integrand, space: Space, estimator: Estimator) -> Term:
+    def _term(self, base: Integrand, space: Space, estimator: Estimator) -> Term:
         contract, date = _contract(base, "Underlying"), self.date
         model = contract.model
         if date is None:
             date = float(space.times.max(initial=0))
             if model.tenor is not None:  # the last fixing settles the next deflator
                 date = float(model.tenor.dates[model.tenor.index(date) + 1])
-        return Term(model.underlying_value(date, contract.stepping.scheme), _Delivery(date))
+        return Term(model._underlying_value(date, contract.stepping.scheme), _Delivery(date))
 
 
 def _closed_form(product: Any, twin: Any) -> Array | None:
@@ -165,9 +165,9 @@ class Twin(AbstractControl):
         check_type("product", product, (Product, type(None)), "a product, such as European")
         self.product = product
 
-    def term(self, base: Integrand, space: Space, estimator: Estimator) -> Term:
+    def _term(self, base: Integrand, space: Space, estimator: Estimator) -> Term:
         contract, horizon = _contract(base, "Twin"), float(space.times.max(initial=0))
-        twin, loadings = contract.model.lognormal_twin(horizon, contract.stepping.scheme)
+        twin, loadings = contract.model._lognormal_twin(horizon, contract.stepping.scheme)
         loadings = jnp.pad(loadings, (0, space.factors - len(loadings)))
         product = self.product or _lookalike(contract.product, twin, horizon)
         value = _closed_form(product, twin)
@@ -207,7 +207,7 @@ def as_controls(controls: Any) -> tuple[AbstractControl, ...]:
     return tuple(Twin(c) if isinstance(c, Product) else c for c in controls)
 
 
-class Controlled(Integrand):
+class Controlled(Derived):
     """Without ``coefficients`` the outputs are the base's, and then the controls'."""
 
     base: Integrand
@@ -223,7 +223,7 @@ class Controlled(Integrand):
         return contract.of([*contract.items, *own])._jumps()
 
     def _unvouched(self) -> Integrand | None:
-        own = [c.payoff for c in self.controls if isinstance(c, Control) and c.is_differentiated]
+        own = [c.payoff for c in self.controls if isinstance(c, Control) and c._is_differentiated]
         if not own:
             return self.base._unvouched()
         contract = _contract(self.base, "A product as a control")
@@ -231,7 +231,7 @@ class Controlled(Integrand):
 
     def _kernel(self, estimator: Estimator = AS_WRITTEN) -> Kernel:
         own = self.base._kernel(estimator)
-        terms = [control.term(self.base, own.space, estimator) for control in self.controls]
+        terms = [control._term(self.base, own.space, estimator) for control in self.controls]
         terms.sort(key=lambda term: isinstance(term.source, Kernel))
         products: list[Any] = [term.source for term in terms if not isinstance(term.source, Kernel)]
         shared = own

@@ -45,6 +45,10 @@ def discretise(model: Model, requests: Sequence[Observable], stepping: Stepping)
     return simulation
 
 
+def observing_kernel(model: Model, requests: Sequence[Observable], stepping: Stepping) -> Kernel:
+    return simulation_kernel(discretise(model, requests, stepping), broken_rules(model), stepping)
+
+
 def _on_finer_normals(coarse: Simulation, stride: int) -> Simulation:
     """The same steps, each driven by the sum of ``stride`` Brownian increments."""
 
@@ -58,15 +62,14 @@ def _on_finer_normals(coarse: Simulation, stride: int) -> Simulation:
     return coarse._replace(grid=TimeGrid.through(coarse.grid.times, parts=stride), run=run)
 
 
-def simulation_kernel(simulation: Simulation, model: Model, stepping: Stepping) -> Kernel:
-    """It observes, and has yet to be given something to pay."""
+def simulation_kernel(simulation: Simulation, flags: Array, stepping: Stepping) -> Kernel:
+    """It observes, and has yet to be given something to pay. ``flags`` are the model's."""
     space = Space(simulation.grid.times[1:], simulation.factors)
 
     def observe(coefficients: Any, z: Array) -> Any:
         steps = z.reshape(len(space.times), space.factors, z.shape[-1])
         return list(simulation.run(coefficients, steps))
 
-    flags = broken_rules(model)
     if stepping.derivatives == "score":
         flags |= flag(Doubt.NO_DENSITY, ~jnp.asarray(simulation.density) & (space.dim > 0))
     return Kernel(

@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from diffmc.core.checked import enforce_rules
-from diffmc.core.doubts import EXPLANATIONS, Doubt, warn
+from diffmc.core.doubts import EXPLANATIONS, FATAL, Doubt, warn
 from diffmc.core.estimate import Estimate
 from diffmc.core.inputs import concrete, is_transformed
 from diffmc.engine.controls import Controlled, as_controls
-from diffmc.engine.fit import check_sampler, fitted, with_coefficients
-from diffmc.engine.grow import TRACED, Goal, grow
+from diffmc.engine.fit import as_sampler, fitted, with_coefficients
+from diffmc.engine.grow import Goal, grow
+from diffmc.engine.host import TRACED
 from diffmc.engine.jobs import Job
 from diffmc.engine.kernel import Integrand
 from diffmc.engine.policies import with_policies
@@ -26,7 +27,6 @@ from diffmc.engine.watch import watched
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.random import as_key
 from diffmc.sampling.sampler import Sampler
-from diffmc.sampling.sobol import Sobol
 
 _INPUT_DOUBTS = Doubt.INVALID_INPUT | Doubt.IMPLAUSIBLE_INPUT
 
@@ -44,7 +44,7 @@ class Settings(NamedTuple):
 
 def _read(integrand: Integrand, job: Job, run: Run) -> tuple[dict[str, Reading], Array]:
     """The readings, and the doubts about any pathwise derivatives of them."""
-    measurement = job.measurement(integrand, run)
+    measurement = job.agreed(integrand, run, run.devices)
     tallies = run.tally(measurement.kernel, measurement.sample, measurement.extra)
     return measurement.readings(run, tallies), jnp.asarray(measurement.kernel.risk_flags, jnp.int32)
 
@@ -72,13 +72,14 @@ def with_breaks(
         found["risk"] = dataclasses.replace(found["risk"], flags=found["risk"].flags | missed)
     if not job.traced:
         return found
-    flags = jnp.asarray(risk_flags if breaks is None else risk_flags | breaks)
-    if getattr(getattr(integrand, "base", integrand), "policies", ()):
-        flags, breaks = flags | Doubt.FIXED_POLICY.value, flags
+    flags, at_run_time = jnp.asarray(risk_flags), breaks is not None
+    if breaks is not None:
+        flags |= breaks
+    if getattr(integrand._root, "policies", ()):
+        flags, at_run_time = flags | Doubt.FIXED_POLICY.value, True
     taken = {"value": 0, "risk": job.taken}
     return {
-        name: watched(e, integrand, taken[name], flags, breaks is not None)
-        for name, e in found.items()
+        name: watched(e, integrand, taken[name], flags, at_run_time) for name, e in found.items()
     }
 
 
@@ -88,8 +89,7 @@ def estimates(
     key, goal, controls = as_key(settings.key), settings.goal, as_controls(settings.controls)
     paths = as_paths(settings.paths) if goal is None else goal.batch
     chunk_size = as_chunk_size(settings.chunk_size)
-    recipe = Sobol() if settings.sampler is None else settings.sampler
-    check_sampler(recipe)
+    recipe = as_sampler(settings.sampler)
     if goal and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((integrand, key))):
         raise TypeError(TRACED)
 
@@ -101,23 +101,27 @@ def estimates(
         integrand = with_coefficients(integrand, sampler, key)
     run = functools.partial(Run, integrand, key, paths, sampler, chunk_size)
     if goal is None:
-        job = dataclasses.replace(job, traced=is_transformed())
+        job = dataclasses.replace(job, traced=True) if is_transformed() else job
         found, risk_flags = _whole((integrand, job), run())
         return with_breaks(found, integrand, job, risk_flags)
     found = grow(lambda i: _batch((integrand, job), run(i)), key, run().layout, goal, fields)
     return with_breaks(found, integrand, job)
 
 
+def has_doubts(estimate: Estimate) -> bool:
+    flags = concrete(estimate.flags)
+    return flags is not None and bool(flags.any())
+
+
 def announce(inputs: Any, estimate: Estimate) -> None:
     """Turn an estimate's doubts into an error or warnings, unless a transformation hides them."""
-    flags = concrete(estimate.flags)
-    if flags is None or not flags.any():
+    if not has_doubts(estimate):
         return
     messages = estimate._explain()
     if any(doubt in _INPUT_DOUBTS for doubt in messages):
         enforce_rules(inputs)
-    if Doubt.NO_DENSITY in messages:
-        raise ValueError(EXPLANATIONS[Doubt.NO_DENSITY])
+    for doubt in messages.keys() & set(FATAL & ~_INPUT_DOUBTS):
+        raise ValueError(EXPLANATIONS[doubt])
     for doubt, message in messages.items():
         if doubt not in _INPUT_DOUBTS:
             warn(message)

@@ -21,21 +21,26 @@ from diffmc.engine.kernel import Estimator, Integrand
 from diffmc.engine.pathwise import Linearised, adjoint
 from diffmc.engine.policies import with_policies
 from diffmc.engine.run import Run, parallel
-from diffmc.sampling.composed import Fitted
+from diffmc.sampling.composed import FittedSampler
 from diffmc.sampling.plain import Plain
 from diffmc.sampling.problem import Problem, Recipe
 from diffmc.sampling.random import Key, Stream, as_key, stream_key
 from diffmc.sampling.sampler import Sampler
+from diffmc.sampling.sobol import Sobol
 
 _CONTROL_PILOT = 8192
+_DEFAULT_SAMPLER = Sobol()
 
 
-def check_sampler(sampler: Any) -> None:
+def as_sampler(sampler: Any) -> Sampler | Recipe:
+    if sampler is None:
+        return _DEFAULT_SAMPLER
     check_type("sampler", sampler, (Sampler, Recipe), "a sampler, such as Sobol() or Auto()")
+    return sampler
 
 
 def _problem(integrand: Integrand, outputs: slice = slice(None), greeks: bool = False) -> Problem:
-    kernel, base = integrand._kernel(), getattr(integrand, "base", integrand)
+    kernel, base = integrand._kernel(), integrand._root
     if isinstance(integrand, Controlled):  # the controls may add dates, but are not fitted to
         outputs = slice(kernel.outputs - len(integrand.controls))
 
@@ -134,11 +139,10 @@ def fit(
     nothing to fit comes back as it is. For ``expectation``, pass the function and its dimension in
     place of the model and the product.
     """
-    check_sampler(sampler)
-    integrand = problem_of(model, product, max_step, scheme)
+    sampler, integrand = as_sampler(sampler), problem_of(model, product, max_step, scheme)
     enforce_rules(integrand, advise=False)
     result = fitted(sampler, integrand, as_key(key))
-    if result is not sampler and isinstance(result, Fitted) and concrete(result.flags):
+    if result is not sampler and isinstance(result, FittedSampler) and concrete(result.flags):
         for message in result.warnings:
             warn(message)
     return result

@@ -2,10 +2,7 @@
 
 import dataclasses
 import math
-import sys
-import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,6 +11,7 @@ from diffmc.core.doubts import Doubt
 from diffmc.core.estimate import Estimate
 from diffmc.core.inputs import as_count, as_positive
 from diffmc.core.limits import MAX_PATHS
+from diffmc.engine.host import as_seconds, on_host, progress_bar, timer, until_interrupted
 from diffmc.engine.tally import Reading, as_estimates, judge_all
 from diffmc.sampling.random import Key
 from diffmc.sampling.sampler import Layout
@@ -21,7 +19,6 @@ from diffmc.sampling.sampler import Layout
 _BATCH = 2**15
 _DEFAULT_BUDGET = 2**28
 _LEAST_EFFECTIVE_PATHS = 50  # an error from fewer is too unsure to stop on
-_QUIET_SECONDS = 2.0
 
 judged = jax.jit(judge_all, static_argnums=3)
 
@@ -59,7 +56,7 @@ class Goal:
             as_count(
                 "max_paths", _DEFAULT_BUDGET if max_paths is None else max_paths, 1, MAX_PATHS
             ),
-            math.inf if max_seconds is None else as_positive("max_seconds", max_seconds),
+            as_seconds(max_seconds),
             progress,
         )
 
@@ -81,27 +78,6 @@ class Goal:
                 (ess > 0) & (ess < _LEAST_EFFECTIVE_PATHS), np.maximum(ratio, 2), ratio
             )
         return ratio
-
-
-def progress_bar(wanted: bool | None, unit: str) -> Any:
-    from tqdm import tqdm
-
-    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    shown, delay = watched if wanted is None else wanted, 0 if wanted else _QUIET_SECONDS
-    return tqdm(unit=unit, unit_scale=True, disable=not shown, delay=delay, leave=False)
-
-
-def on_host(leaf: Any) -> np.ndarray:
-    if isinstance(leaf, jax.core.Tracer):
-        raise TypeError(TRACED)
-    array = np.asarray(leaf)
-    return array.astype(np.float64) if array.dtype.kind == "f" else array
-
-
-TRACED = (
-    "tol and rtol loop on the host, so they cannot be used under jit, vmap or grad; "
-    "pass paths there"
-)
 
 
 def grow(
@@ -136,24 +112,25 @@ def grow(
                 estimates[name] = dataclasses.replace(estimate, flags=flags)
         return estimates, float(worst)
 
-    deadline = time.monotonic() + goal.max_seconds
+    is_late = timer(goal.max_seconds)
     budget = max(goal.max_paths // layout.paths, 1)
     # One tuple, replaced in one step, so that an interrupt cannot split the count from the sums.
     state = 1, jax.tree.map(on_host, read_batch(0))
-    with progress_bar(goal.progress, " paths") as bar, np.errstate(all="ignore"):
-        try:
-            while (done := state[0]) < budget and time.monotonic() < deadline:
-                # A nested run is balanced only when its replicates hold a power of two.
-                if done.bit_count() == 1 or not layout.nested:
-                    worst = verdict(*state)[1]
-                    if not worst > 1:  # NaN too: more paths cannot mend it
-                        break
-                    needed = 2 * done if layout.nested else math.ceil(min(done * worst**2, budget))
-                    bar.total = min(needed, budget) * layout.paths
-                    bar.set_postfix_str(f"error {worst:.3g} × tolerance", refresh=False)
-                bar.update(layout.paths)
-                batch = jax.tree.map(on_host, read_batch(done))
-                state = done + 1, {k: extended(old, batch[k], done) for k, old in state[1].items()}
-        except KeyboardInterrupt:
-            pass  # the estimate so far comes back, marked as unfinished
-    return verdict(*state)[0]
+    with (
+        progress_bar(goal.progress, " paths") as bar,
+        np.errstate(all="ignore"),
+        until_interrupted(),
+    ):
+        while (done := state[0]) < budget and not is_late():
+            # A nested run is balanced only when its replicates hold a power of two.
+            if done.bit_count() == 1 or not layout.nested:
+                worst = verdict(*state)[1]
+                if not worst > 1:  # NaN too: more paths cannot mend it
+                    break
+                needed = 2 * done if layout.nested else math.ceil(min(done * worst**2, budget))
+                bar.total = min(needed, budget) * layout.paths
+                bar.set_postfix_str(f"error {worst:.3g} × tolerance", refresh=False)
+            bar.update(layout.paths)
+            batch = jax.tree.map(on_host, read_batch(done))
+            state = done + 1, {k: extended(old, batch[k], done) for k, old in state[1].items()}
+    return verdict(*state)[0]  # if it was cut short, marked as unfinished

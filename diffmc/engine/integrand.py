@@ -40,7 +40,7 @@ def _with_policies(product: Priceable, policies: Sequence[Policy | None]) -> Pri
     remaining = iter(policies)
 
     def given(node: Any) -> Any:
-        return node.with_policy(next(remaining)) if isinstance(node, Bermudan) else node
+        return node._with_policy(next(remaining)) if isinstance(node, Bermudan) else node
 
     return jax.tree.map(given, product, is_leaf=_is_product) if policies else product
 
@@ -66,17 +66,23 @@ class Discounted(Integrand):
             product = as_products("product", product)
         else:
             check_type("product", product, (Product, Portfolio), "a product or a list of products")
-        return Discounted(model, (), (), stepping).of(product)
+        return Discounted._parted(model, product, stepping)
+
+    @staticmethod
+    def _parted(model: Model, product: Priceable, stepping: Stepping) -> "Discounted":
+        policies = tuple(option.policy for option in _bermudans(product))
+        bare = _with_policies(product, [None] * len(policies))
+        return Discounted(model, bare, policies, stepping)
 
     def _kernel(self, estimator: Estimator = AS_WRITTEN) -> Kernel:
-        broken_rules(self.model)  # an edit may have left a shape that nothing below could use
+        model_flags = broken_rules(self.model)  # first, in case an edit has left an unusable shape
         book = Book(self.model, _with_policies(self.product, self.policies), estimator)
         stepping = self.stepping._replace(
             ageing=estimator.ageing,
             derivatives="score" if estimator.scores else "mean" if estimator.order else "path",
         )
         simulation = discretise(self.model, book.requests, stepping)
-        kernel, terms = simulation_kernel(simulation, self.model, stepping), book.terms
+        kernel, terms = simulation_kernel(simulation, model_flags, stepping), book.terms
         if book.needs_widths:
             coefficients = lax.stop_gradient(with_paths(simulation.coefficients))
             z = fixed_pilot(kernel.space.dim)
@@ -93,6 +99,10 @@ class Discounted(Integrand):
         )
 
     @property
+    def _given(self) -> "Discounted":
+        return dataclasses.replace(self, policies=())
+
+    @property
     def items(self) -> Sequence[Product | Portfolio]:
         whole = _with_policies(self.product, self.policies)
         return whole if isinstance(whole, Sequence) else [whole]
@@ -103,27 +113,26 @@ class Discounted(Integrand):
 
     def of(self, product: Priceable) -> "Discounted":
         """Another product, under the same model and time steps."""
-        policies = tuple(option.policy for option in _bermudans(product))
-        bare = _with_policies(product, [None] * len(policies))
-        return Discounted(self.model, bare, policies, self.stepping)
+        return Discounted._parted(self.model, product, self.stepping)
 
     def stepped(self, **changes: Any) -> "Discounted":
         return dataclasses.replace(self, stepping=self.stepping._replace(**changes))
 
+    @property
     def _holdings(self) -> list[Product]:
         return [one for item in self.items for one in holdings(item)]
 
     def _jumps(self) -> bool | None:
-        each = [one.jumps for one in self._holdings()]
+        each = [one._jumps for one in self._holdings]
         return True if any(each) else None if None in each else False
 
     def _sides(self) -> Array:
-        spot = self.model.spot_today
-        levels = [level for one in self._holdings() for level in one.breaks_today]
+        spot = self.model._spot_today
+        levels = [level for one in self._holdings for level in one._breaks_today]
         return jnp.array([spot > level for level in levels if spot is not None], bool)
 
     def _unvouched(self) -> Integrand | None:
-        unknown = tuple(one for one in self._holdings() if one.continuous_derivatives is None)
+        unknown = tuple(one for one in self._holdings if one.continuous_derivatives is None)
         return self.of(unknown) if unknown else None
 
 

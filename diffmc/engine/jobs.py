@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from diffmc.core.arrays import with_paths
+from diffmc.core.doubts import Doubt, flag
 from diffmc.engine.chunks import Sample
+from diffmc.engine.devices import differs
 from diffmc.engine.kernel import Estimator, Integrand, Kernel
 from diffmc.engine.pathwise import Linearised, adjoint, forward
 from diffmc.engine.rounding import priced
@@ -97,6 +99,15 @@ class Job(eqx.Module):
     def measurement(self, integrand: Integrand, run: Run) -> Measurement:
         kernel = integrand._kernel(self.estimator(run))
         return Measurement(kernel, value_sample(kernel))
+
+    def agreed(self, integrand: Integrand, run: Run, devices: int) -> Measurement:
+        """The measurement, spoilt unless every process was asked for the same one."""
+        own = self.measurement(integrand, run)
+        mismatch = differs(
+            devices, (self, integrand._root._given, run.key), (run.layout, type(run.sampler))
+        )
+        flags = own.kernel.flags | flag(Doubt.MISMATCH, mismatch)
+        return own._replace(kernel=own.kernel._replace(flags=flags))
 
 
 _PASSES: dict[str, Callable[[Linearised], Sample]] = {

@@ -108,6 +108,16 @@ class Integrand(eqx.Module):
     @abc.abstractmethod
     def _kernel(self, estimator: Estimator = AS_WRITTEN) -> Kernel: ...
 
+    @property
+    def _root(self) -> "Integrand":
+        """The contract or the function that it is built on."""
+        return self
+
+    @property
+    def _given(self) -> Any:
+        """What came from the user, rather than from a fit."""
+        return self
+
     def _jumps(self) -> bool | None:
         """Whether a path's payoff jumps as the parameters move; None if that is not known."""
         return None
@@ -143,6 +153,16 @@ class Integrand(eqx.Module):
     def __call__(self, z: Any) -> Array:
         """The value on one path. ``z`` runs step by step, then factor by factor."""
         return _one_path(self, jnp.asarray(z, dtype=float))
+
+
+class Derived(Integrand):
+    """An integrand that is built on another."""
+
+    base: eqx.AbstractVar[Integrand]
+
+    @property
+    def _root(self) -> Integrand:
+        return self.base._root
 
 
 @compiled

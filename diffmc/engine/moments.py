@@ -10,12 +10,14 @@ from diffmc.core.special import safe_sqrt
 
 
 class Sum(NamedTuple):
-    """Kahan's compensated sum."""
+    """Kahan's compensated sum. In float64 a plain one is as good as any run needs."""
 
     total: Array
     lost: Array
 
     def add(self, x: Array) -> "Sum":
+        if x.dtype == jnp.float64:
+            return Sum(self.total + x, self.lost)
         x = x + self.lost
         total = self.total + x
         return Sum(total, lax.stop_gradient(x - (total - self.total)))

@@ -28,8 +28,8 @@ _AT_ONCE = 8  # tangents or cotangents that share a pass
 
 def differentiated(integrand: Any, terms: bool) -> tuple[Any, ...]:
     """The model, and perhaps the product, of a priced contract with or without controls."""
-    base = getattr(integrand, "base", integrand)
-    return (base.model, base.product) if terms else (base.model,)
+    root = integrand._root
+    return (root.model, root.product) if terms else (root.model,)
 
 
 class Parametrised:

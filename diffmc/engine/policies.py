@@ -15,9 +15,10 @@ from diffmc.core.model import Model, check_serves
 from diffmc.core.observables import Deflator, Observable
 from diffmc.core.stepping import Stepping
 from diffmc.engine.compiled import compiled, constant
-from diffmc.engine.discrete import discretise, simulation_kernel
+from diffmc.engine.discrete import observing_kernel
 from diffmc.engine.integrand import Discounted
 from diffmc.products.bermudan import Bermudan, Policy
+from diffmc.sampling.problem import joined
 from diffmc.sampling.random import Key, Stream, stream_key
 from diffmc.sampling.sampler import Block, Space
 from diffmc.sampling.sobol import Sobol
@@ -31,7 +32,7 @@ def observer(
     requests, structure = jax.tree.flatten(wanted, is_leaf=lambda x: isinstance(x, Observable))
     for request in requests:
         check_serves(model, request, type(option.product).__name__)
-    kernel = simulation_kernel(discretise(model, requests, stepping), model, stepping)
+    kernel = observing_kernel(model, requests, stepping)
 
     def observe(z: Array) -> tuple[Any, Array]:
         shown = kernel.observe(with_paths(kernel.inputs[0]), z)
@@ -59,10 +60,8 @@ def _policy(model: Model, option: Bermudan, key: Key, *, stepping: Stepping) -> 
             f"pilot = {option.pilot:,} would hold {held:,} numbers; the limit is {MAX_STORED:,}"
         )
     found = lax.map(chunk, jnp.arange(chunks, dtype=jnp.uint32))
-    observed, deflators = jax.tree.map(
-        lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], chunks * PILOT_CHUNK), found
-    )
-    return lax.stop_gradient(option.fitted_policy(observed, deflators))
+    observed, deflators = joined(found, chunks * PILOT_CHUNK)
+    return lax.stop_gradient(option._fitted_policy(observed, deflators))
 
 
 def with_policies(integrand: Any, key: Key) -> Any:

@@ -18,7 +18,7 @@ from diffmc.core.stepping import Stepping
 from diffmc.engine.chunks import collect
 from diffmc.engine.compiled import compiled
 from diffmc.engine.devices import on_devices
-from diffmc.engine.discrete import as_stepping, discretise, simulation_kernel
+from diffmc.engine.discrete import as_stepping, observing_kernel
 from diffmc.engine.run import Run, as_chunk_size, as_paths
 from diffmc.sampling.plain import Plain
 from diffmc.sampling.random import as_key
@@ -49,7 +49,7 @@ def _paths(
         )
 
     def share(model: Model, run: Run) -> list[Array]:
-        kernel = simulation_kernel(discretise(model, requests, stepping), model, stepping)
+        kernel = observing_kernel(model, requests, stepping)
         coefficients = with_paths(kernel.inputs[0])
 
         def sample(z: Array, log_weight: Array | None) -> list[Array]:

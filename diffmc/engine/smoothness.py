@@ -128,7 +128,7 @@ def _unseen(integrand: Integrand, *, order: int) -> Array | None:
 
 @compiled
 def _model_breaks(model: Model) -> Array | None:
-    if (own := model.user_coefficients()) is None:
+    if (own := model._user_coefficients()) is None:
         return None
     fn, centre, vol = own
     z = fixed_pilot(len(centre))
@@ -150,7 +150,7 @@ def unseen_breaks(integrand: Integrand, order: int, scores: bool = False) -> Arr
 
     With ``scores``, only what the likelihood ratio leaves to pathwise derivatives counts.
     """
-    unknown, base = integrand._unvouched(), getattr(integrand, "base", integrand)
+    unknown, base = integrand._unvouched(), integrand._root
     found = []
     if unknown is not None and not (scores and _sees_only_frozen_spots(unknown)):
         found.append(_unseen(constant(unknown), order=order))
@@ -161,7 +161,7 @@ def unseen_breaks(integrand: Integrand, order: int, scores: bool = False) -> Arr
 
 
 def _holds_functions(model: Model) -> bool:
-    return type(model).user_coefficients is not Model.user_coefficients
+    return type(model)._user_coefficients is not Model._user_coefficients
 
 
 def _sees_only_frozen_spots(contract: Any) -> bool:

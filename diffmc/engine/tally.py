@@ -24,12 +24,30 @@ class Sizes(NamedTuple):
     second: Any
 
     @staticmethod
-    def of(x: Array, used: Array) -> "Sizes":
+    def empty(shape: tuple[int, ...]) -> "Sizes":
+        return Sizes(jnp.zeros(shape, jnp.uint32), *[jnp.zeros(shape)] * 3)
+
+    def add(self, x: Array, used: Array) -> "Sizes":
+        """With the paths of a block, on two last axes."""
         size = jnp.where(used, abs(lax.stop_gradient(x)), 0).reshape(*x.shape[:-2], -1)
-        peak = size.max(-1)
-        scaled = size * (1 / jnp.where(peak > 0, peak, 1))[..., None]
-        nonfinite = (~jnp.isfinite(size)).sum(-1, dtype=jnp.uint32)
-        return Sizes(nonfinite, peak, scaled.sum(-1), (scaled * scaled).sum(-1))
+        peak = jnp.maximum(self.peak, size.max(-1))
+        unit = 1 / jnp.where(peak > 0, peak, 1)
+        scaled, old = size * unit[..., None], self.peak * unit
+        failed = jnp.where(jnp.isfinite(size), 0.0, 1.0).sum(-1)  # floats are summed faster
+        first, second = scaled.sum(-1), (scaled * scaled).sum(-1)
+        return Sizes(
+            self.nonfinite + failed.astype(jnp.uint32),
+            peak,
+            old * self.first + first,
+            old * old * self.second + second,
+        )
+
+    def merged(self) -> "Sizes":
+        """Over a first axis of parts."""
+        peak = self.peak.max(0)
+        scale = self.peak / jnp.where(peak > 0, peak, 1)
+        first, second = (scale * self.first).sum(0), (scale * scale * self.second).sum(0)
+        return Sizes(self.nonfinite.sum(0, dtype=jnp.uint32), peak, first, second)
 
     def merge(self, other: "Sizes") -> "Sizes":
         xp = np if isinstance(self.peak, np.ndarray | np.generic) else jnp

@@ -27,7 +27,7 @@ from diffmc.core.model import Model
 from diffmc.engine.estimate import Settings, announce, estimates
 from diffmc.engine.integrand import Discounted
 from diffmc.engine.jobs import Job
-from diffmc.engine.kernel import AS_WRITTEN, Estimator, Integrand, Kernel
+from diffmc.engine.kernel import AS_WRITTEN, Derived, Estimator, Kernel
 from diffmc.engine.policies import observer, with_policies
 from diffmc.products.bermudan import Bermudan
 from diffmc.sampling.plain import Plain
@@ -37,17 +37,17 @@ from diffmc.sampling.sobol import sobol_normals
 
 
 def _with_policy(
-    model: Model, option: Bermudan, key: Any, max_step: float | None, scheme: str | None
+    model: Model, product: Bermudan, key: Any, max_step: float | None, scheme: str | None
 ) -> Discounted:
-    check_type("option", option, Bermudan, "a Bermudan")
-    contract = Discounted.given(model, option, max_step, scheme)
+    check_type("product", product, Bermudan, "a Bermudan")
+    contract = Discounted.given(model, product, max_step, scheme)
     enforce_rules(contract, advise=False)
     return with_policies(contract, as_key(key))
 
 
 def fit_exercise(
     model: Model,
-    option: Bermudan,
+    product: Bermudan,
     *,
     key: Any,
     max_step: float | None = None,
@@ -58,11 +58,11 @@ def fit_exercise(
     ``price`` would fit the same one, given the same key. Under another model it stays a valid
     policy, and so still gives a lower bound.
     """
-    check_type("option", option, Bermudan, "a Bermudan")
-    return _with_policy(model, option.with_policy(None), key, max_step, scheme).items[0]  # type: ignore[return-value]
+    check_type("product", product, Bermudan, "a Bermudan")
+    return _with_policy(model, product._with_policy(None), key, max_step, scheme).items[0]  # type: ignore[return-value]
 
 
-class _Gap(Integrand):
+class _Gap(Derived):
     base: Discounted
     inner: int = eqx.field(static=True)
 
@@ -77,8 +77,8 @@ class _Gap(Integrand):
 
         def decisions(z: Array) -> tuple[Array, Array]:
             def one_path(option: Bermudan, observed: Any) -> tuple[Array, Array]:
-                choices = option.choices(observed)
-                return choices.amounts, option.exercises(choices)
+                choices = option._choices(observed)
+                return choices.amounts, option._exercises(choices)
 
             observed, deflators = observe(z)
             amounts, exercises = over_paths(one_path, z.shape[-1], with_paths(option), observed)
@@ -121,7 +121,7 @@ class _Gap(Integrand):
 
 def upper_bound(
     model: Model,
-    option: Bermudan,
+    product: Bermudan,
     *,
     key: Any,
     paths: int | None = None,
@@ -135,7 +135,7 @@ def upper_bound(
     It is the policy's price on ``paths``, plus the duality gap on ``outer`` paths, each of which
     starts ``inner`` more on every exercise date. More ``inner`` paths tighten it.
     """
-    contract = _with_policy(model, option, key, max_step, scheme)
+    contract = _with_policy(model, product, key, max_step, scheme)
     nested = _Gap(jax.lax.stop_gradient(contract), as_count("inner", inner, 2, 2**16))
     outer, own_key = as_count("outer", outer, 2, 2**24), stream_key(as_key(key), Stream.FRESH.value)
     low = estimates(Job(), contract, Settings(key, paths, None, None, None, None))["value"]

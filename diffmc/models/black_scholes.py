@@ -52,7 +52,7 @@ class BlackScholes(equity.AssetModel):
 
     observables = equity.SPOT_OBSERVABLES
     schemes = ("exact", "euler", "milstein")
-    martingale_schemes = ("exact",)
+    _martingale_schemes = ("exact",)
 
     def __init__(
         self,
@@ -85,9 +85,9 @@ class BlackScholes(equity.AssetModel):
                 )
         yield from correlation_rules(self.correlation, self.spot.size)
 
-    def lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
+    def _lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
         if self.assets is not None:
-            return super().lognormal_twin(horizon, scheme)
+            return super()._lognormal_twin(horizon, scheme)
         constant = not isinstance(self.vol, VolCurve)
         if scheme == "exact" and constant and self.discrete_dividends is None:
             return self, jnp.ones(1)
@@ -98,7 +98,7 @@ class BlackScholes(equity.AssetModel):
         needs, exact, size = Needs.of(requests), stepping.scheme == "exact", np.size(self.spot)
         # One asset's move over any time is normal, but anything more needs a constant vol.
         whole_moves = exact and size == 1 and not needs.between
-        dates = self.step_dates(needs, () if whole_moves else knots_of(self.vol))
+        dates = self._step_dates(needs, () if whole_moves else knots_of(self.vol))
         default = (lambda _: _LONGEST_BRIDGE) if needs.survival else None
         grid = stepping.grid(dates, short_steps if needs.short_steps or not exact else default)
         vols = step_vols(self.vol, grid.clock, self.assets)

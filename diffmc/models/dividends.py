@@ -43,7 +43,7 @@ class Dividends(Checked):
                 )
         yield Rule("proportional", self.proportional, self.proportional < 1, "< 1", high=1)
 
-    def on(self, grid: TimeGrid, assets: tuple[int, ...]) -> "Payouts | None":
+    def _on(self, grid: TimeGrid, assets: tuple[int, ...]) -> "Payouts | None":
         """Those that fall within the grid, which must hold their dates."""
         count = int(np.searchsorted(self.times, grid.times[-1] + 1e-9))
 

@@ -53,15 +53,15 @@ class AssetModel(Model):
         return np.shape(self.spot)[0] if np.ndim(self.spot) else None
 
     @property
-    def spot_today(self) -> Array | None:
+    def _spot_today(self) -> Array | None:
         return self.spot if self.assets is None else None
 
-    def underlying_value(self, date: float, scheme: str) -> Array:
-        if scheme not in self.martingale_schemes or self.discrete_dividends is not None:
-            return super().underlying_value(date, scheme)
+    def _underlying_value(self, date: float, scheme: str) -> Array:
+        if scheme not in self._martingale_schemes or self.discrete_dividends is not None:
+            return super()._underlying_value(date, scheme)
         return (self.spot * jnp.exp(-accumulated(self.dividend, date))).sum()
 
-    def forward_prices(self, dates: np.ndarray) -> Array:
+    def _forward_prices(self, dates: np.ndarray) -> Array:
         """For one asset. They ignore the chance that it cannot pay a cash dividend."""
 
         def growth(times: Any) -> Array:
@@ -76,7 +76,7 @@ class AssetModel(Model):
             dates
         )
 
-    def step_dates(self, needs: Needs, knots: Sequence[float] = ()) -> np.ndarray:
+    def _step_dates(self, needs: Needs, knots: Sequence[float] = ()) -> np.ndarray:
         """The requests' dates and the ex-dividend dates.
 
         A bridge is exact only where the drift is constant, so it adds the curves' own times.
@@ -85,14 +85,14 @@ class AssetModel(Model):
         curves = knots_of(self.rate) + knots_of(self.dividend) if needs.between else ()
         return needs.with_knots([*paid, *curves, *knots])
 
-    def since_now(self, rate: Array | Curve, dates: np.ndarray, grid: TimeGrid) -> Array:
+    def _since_now(self, rate: Array | Curve, dates: np.ndarray, grid: TimeGrid) -> Array:
         """A rate's integral up to each date, with a last axis if there are several assets."""
         dates = dates if self.assets is None else dates[..., None]
         return since_now(rate, dates, grid)
 
-    def log_growth(self, dates: np.ndarray, grid: TimeGrid) -> Array:
+    def _log_growth(self, dates: np.ndarray, grid: TimeGrid) -> Array:
         """``log F(t) − log S(0)``."""
-        return self.since_now(self.rate, dates, grid) - self.since_now(self.dividend, dates, grid)
+        return self._since_now(self.rate, dates, grid) - self._since_now(self.dividend, dates, grid)
 
 
 def since_now(rate: Array | Curve, dates: np.ndarray, grid: TimeGrid) -> Array:
@@ -110,7 +110,7 @@ def observed_steps(model: AssetModel, needs: Needs, grid: TimeGrid) -> np.ndarra
     """The positions in the grid, after today, on which the spot matters."""
     if needs.between:
         return np.arange(1, grid.steps + 1)
-    return np.unique(grid.index(model.step_dates(needs)))[1:]
+    return np.unique(grid.index(model._step_dates(needs)))[1:]
 
 
 def simulation(
@@ -126,7 +126,7 @@ def simulation(
     """``move`` gets the first ``factors`` normals of each step. ``facts`` go to the simulation."""
     needs, scored, dividends = Needs.of(requests), stepping.derivatives == "score", None
     if model.discrete_dividends is not None:
-        dividends = model.discrete_dividends.on(grid, np.shape(model.spot))
+        dividends = model.discrete_dividends._on(grid, np.shape(model.spot))
     seen = observed_steps(model, needs, grid)
 
     def level(request: Observable) -> Array | None:
@@ -134,9 +134,9 @@ def simulation(
         if isinstance(request, Deflator):
             return jnp.exp(-since_now(model.rate, request.date, grid))
         if isinstance(request, LogSpot):
-            return jnp.log(model.spot) + model.log_growth(request.date, grid)
+            return jnp.log(model.spot) + model._log_growth(request.date, grid)
         if isinstance(request, Spot):
-            return model.spot * jnp.exp(model.log_growth(request.date, grid))
+            return model.spot * jnp.exp(model._log_growth(request.date, grid))
         return None
 
     def run(coefficients: Any, z: Normals, fine: FineNormals | None = None) -> list[Any]:

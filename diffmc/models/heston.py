@@ -48,7 +48,7 @@ class StochasticVariance(equity.AssetModel):
     observables = (*equity.SPOT_OBSERVABLES, Variance)
     schemes = tuple(_SCHEMES)
     coupled_schemes = ("milstein", "euler")
-    martingale_schemes = ("qe", "euler")
+    _martingale_schemes = ("qe", "euler")
     rough_fields = ("v0", "kappa", "theta", "vol_of_vol")
 
     def __init__(
@@ -74,7 +74,7 @@ class StochasticVariance(equity.AssetModel):
         self.dividend = as_rate("dividend", dividend)
         self.discrete_dividends = as_dividends(discrete_dividends)
 
-    def lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
+    def _lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
         reversion = jnp.maximum(self.kappa * horizon, 1e-6)
         variance = self.theta - (self.v0 - self.theta) * jnp.expm1(-reversion) / reversion
         vol, loadings = safe_sqrt(variance), jnp.stack([self.rho, safe_sqrt(1 - self.rho**2)])
@@ -82,7 +82,7 @@ class StochasticVariance(equity.AssetModel):
 
     def _diffusion(self, needs: Needs, stepping: Stepping) -> tuple[TimeGrid, Any, Any, Any]:
         """The grid, the coefficients, the moves and the facts, for ``equity.simulation``."""
-        grid = stepping.grid(self.step_dates(needs), short_steps)
+        grid = stepping.grid(self._step_dates(needs), short_steps)
         weighted = stepping.scheme == "qe" and stepping.derivatives != "path"
 
         def move(coefficients: Any, z: Normals) -> equity.Moves:

@@ -96,7 +96,7 @@ class HJM(Model):
         return Tenor(np.broadcast_to(self.accrual, self.forwards.shape))
 
     @property
-    def simple_forwards(self) -> Array:
+    def _simple_forwards(self) -> Array:
         return jnp.expm1(self.forwards * self.tenor.accruals) / self.tenor.accruals
 
     def rules(self) -> Iterator[Rule]:
@@ -106,7 +106,7 @@ class HJM(Model):
             allowed = "≥ 0 with proportional vols (use a volatility function for negative rates)"
             yield Rule("forwards", self.forwards, self.forwards >= 0, allowed, low=0)
 
-    def underlying_value(self, date: float, scheme: str) -> Array:
+    def _underlying_value(self, date: float, scheme: str) -> Array:
         periods = int(self.tenor.index(date))
         return jnp.exp(-(self.forwards * self.tenor.accruals)[:periods].sum())
 

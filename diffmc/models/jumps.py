@@ -125,7 +125,7 @@ class Merton(equity.AssetModel):
     discrete_dividends: Dividends | None = subtree()
 
     observables = equity.SPOT_OBSERVABLES
-    schemes = martingale_schemes = ("exact",)
+    schemes = _martingale_schemes = ("exact",)
 
     def __init__(
         self,
@@ -146,12 +146,12 @@ class Merton(equity.AssetModel):
         self.dividend = as_rate("dividend", dividend)
         self.discrete_dividends = as_dividends(discrete_dividends)
 
-    def lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
+    def _lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
         return BlackScholes(self.spot, self.vol, self.rate, self.dividend), jnp.ones(1)
 
     def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
         needs = Needs.of(requests)
-        grid = stepping.grid(self.step_dates(needs), short_steps if needs.between else None)
+        grid = stepping.grid(self._step_dates(needs), short_steps if needs.between else None)
         facts = {"random": self.vol != 0, "density": self.vol != 0}
         return _with_jumps(self, requests, stepping, grid, 1, self.vol, constant_vol(grid), facts)
 

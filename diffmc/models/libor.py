@@ -85,7 +85,7 @@ class LiborMarketModel(Model):
         return Tenor(np.broadcast_to(self.accrual, self.forwards.shape))
 
     @property
-    def simple_forwards(self) -> Array:
+    def _simple_forwards(self) -> Array:
         return self.forwards
 
     def rules(self) -> Iterator[Rule]:

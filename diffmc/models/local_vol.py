@@ -60,7 +60,7 @@ class LocalVol(equity.AssetModel):
 
     observables = equity.SPOT_OBSERVABLES
     coupled_schemes = ("milstein", "euler")
-    martingale_schemes = ("euler",)
+    _martingale_schemes = ("euler",)
 
     def __init__(
         self,
@@ -81,7 +81,7 @@ class LocalVol(equity.AssetModel):
     def schemes(self) -> tuple[str, ...]:  # type: ignore[override]
         return ("milstein", "euler") if isinstance(self.vol, Surface) else ("euler", "milstein")
 
-    def user_coefficients(self) -> tuple[Callable[[Array, Array], Array], Array, Array] | None:
+    def _user_coefficients(self) -> tuple[Callable[[Array, Array], Array], Array, Array] | None:
         if isinstance(fn := self.vol, Surface):
             return None
         vol = _call(fn, self.spot, jnp.zeros(()))
@@ -99,19 +99,19 @@ class LocalVol(equity.AssetModel):
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         if isinstance(self.vol, ImpliedSurface):
-            yield from self.vol.arbitrage_rules(self._log_forward)
+            yield from self.vol._arbitrage_rules(self._log_forward)
 
-    def lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
+    def _lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
         times = np.linspace(0, max(horizon, 1e-6), 9)[1:]
         if isinstance(self.vol, Surface):
-            vol = self.vol.typical_deviations(times, self._log_forward)[-1] / np.sqrt(times[-1])
+            vol = self.vol._typical_deviations(times, self._log_forward)[-1] / np.sqrt(times[-1])
         else:
             vol = abs(_call(self.vol, self.spot, jnp.asarray(times[3])))
         return BlackScholes(self.spot, vol, self.rate, self.dividend), jnp.ones(1)
 
     def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
         surface = self.vol if isinstance(self.vol, Surface) else None
-        dates = self.step_dates(Needs.of(requests), surface.knots if surface else ())
+        dates = self._step_dates(Needs.of(requests), surface._knots if surface else ())
         grid = stepping.grid(dates, lambda dates: np.minimum(1 / 64, dates / 32))
         grid = grid if surface else grid.aged_in_one_step()
         middles = (grid.clock[:-1] + grid.clock[1:]) / 2
@@ -139,10 +139,10 @@ class LocalVol(equity.AssetModel):
 
     def _tables(self, surface: Surface, times: np.ndarray) -> tuple[Array, Array, Array]:
         """For each step: the B-spline's coefficients, and the centre and width of its points."""
-        deviations = surface.typical_deviations(times, self._log_forward)
+        deviations = surface._typical_deviations(times, self._log_forward)
         widths = _WIDTH * jnp.maximum(deviations, 1e-4)
         moneyness = widths[:, None] * jnp.asarray(_PLACES / np.sqrt(1 - _PLACES**2))
-        vols = surface.local_vols(times, moneyness, self._log_forward)
+        vols = surface._local_vols(times, moneyness, self._log_forward)
         return jnp.pad(vols, ((0, 0), (2, 2)), mode="edge"), self._log_forward(times), widths
 
 

@@ -128,10 +128,10 @@ class SDE(Model):
         return np.size(self.x0) if np.ndim(self.x0) and self.asset is None else None
 
     @property
-    def spot_today(self) -> Array | None:
+    def _spot_today(self) -> Array | None:
         return jnp.ravel(self.x0)[self.asset or 0] if self.assets is None else None
 
-    def user_coefficients(self) -> tuple[Callable[[Array, Array], Array], Array, Array]:
+    def _user_coefficients(self) -> tuple[Callable[[Array, Array], Array], Array, Array]:
         functions, start = self._functions(), jnp.ravel(self.x0)
 
         def both(x: Array, time: Array) -> Array:

@@ -35,16 +35,16 @@ class Surface(Checked):
 
     @property
     @abc.abstractmethod
-    def knots(self) -> tuple[float, ...]:
+    def _knots(self) -> tuple[float, ...]:
         """The times at which it jumps or turns."""
 
     @abc.abstractmethod
-    def local_vols(
+    def _local_vols(
         self, times: np.ndarray, moneyness: Float[Array, "times points"], log_forward: LogForward
     ) -> Float[Array, "times points"]: ...
 
     @abc.abstractmethod
-    def typical_deviations(self, times: np.ndarray, log_forward: LogForward) -> Array:
+    def _typical_deviations(self, times: np.ndarray, log_forward: LogForward) -> Array:
         """About the standard deviation of the log spot at each time."""
 
 
@@ -76,17 +76,17 @@ class VolGrid(Surface):
         return super().rules()
 
     @property
-    def knots(self) -> tuple[float, ...]:
+    def _knots(self) -> tuple[float, ...]:
         return ()
 
-    def local_vols(self, times: np.ndarray, moneyness: Array, log_forward: LogForward) -> Array:
+    def _local_vols(self, times: np.ndarray, moneyness: Array, log_forward: LogForward) -> Array:
         shares = np.stack([np.interp(times, self.times, row) for row in np.eye(len(self.times))], 1)
         rows, levels = matmul(jnp.asarray(shares), self.vols), jnp.log(jnp.asarray(self.spots))
         points = moneyness + log_forward(times)[:, None]
         return jax.vmap(jnp.interp, (0, None, 0))(points, levels, rows)
 
-    def typical_deviations(self, times: np.ndarray, log_forward: LogForward) -> Array:
-        middle = self.local_vols(times, jnp.zeros((len(times), 1)), log_forward)[:, 0]
+    def _typical_deviations(self, times: np.ndarray, log_forward: LogForward) -> Array:
+        middle = self._local_vols(times, jnp.zeros((len(times), 1)), log_forward)[:, 0]
         return safe_sqrt(jnp.cumsum(middle**2 * np.diff(times, prepend=0)))
 
 
@@ -135,7 +135,7 @@ class ImpliedSurface(Surface):
         self.vols = flat.reshape(shape)
 
     @property
-    def knots(self) -> tuple[float, ...]:
+    def _knots(self) -> tuple[float, ...]:
         return tuple(sorted(set(self.expiries)))
 
     def _smiles(self, levels: Array) -> Smiles:
@@ -151,7 +151,7 @@ class ImpliedSurface(Surface):
         self, times: np.ndarray, k: Array, log_forward: LogForward
     ) -> tuple[Array, Array]:
         """``w`` with its two derivatives in ``k``, and its derivative in time."""
-        knots = np.array(self.knots)
+        knots = np.array(self._knots)
         later = np.minimum(np.searchsorted(knots, times), len(knots) - 1)
         # Before the first expiry and after the last, each moneyness keeps its implied vol.
         between = (later > 0) & (times <= knots[-1])
@@ -162,18 +162,18 @@ class ImpliedSurface(Surface):
         growth = (after - before) / jnp.asarray(knots[later] - start)[:, None]
         return before + growth * jnp.asarray(times - start)[:, None], growth[0]
 
-    def local_vols(self, times: np.ndarray, moneyness: Array, log_forward: LogForward) -> Array:
+    def _local_vols(self, times: np.ndarray, moneyness: Array, log_forward: LogForward) -> Array:
         w, growth = self._variances(times, moneyness, log_forward)
         implied = w[0] / jnp.asarray(times)[:, None]
         local = growth / jnp.maximum(density_factor(moneyness, *w), _LEAST_DENOMINATOR)
         return jnp.sqrt(jnp.clip(local, _LOCAL_RANGE[0] * implied, _LOCAL_RANGE[1] * implied))
 
-    def typical_deviations(self, times: np.ndarray, log_forward: LogForward) -> Array:
+    def _typical_deviations(self, times: np.ndarray, log_forward: LogForward) -> Array:
         return jnp.sqrt(self._variances(times, jnp.zeros((len(times), 1)), log_forward)[0][0, :, 0])
 
-    def arbitrage_rules(self, log_forward: LogForward) -> Iterator[Rule]:
+    def _arbitrage_rules(self, log_forward: LogForward) -> Iterator[Rule]:
         """Each quote against the neighbouring expiries' smiles, and against its own neighbours."""
-        calendar, uncrossed, butterfly = _arbitrage(self, log_forward(np.array(self.knots)))
+        calendar, uncrossed, butterfly = _arbitrage(self, log_forward(np.array(self._knots)))
         for holds, advisory, allowed in [
             (calendar, False, "free of calendar arbitrage: vol² × time must not fall with expiry"),
             (uncrossed, True, "across the wing of a neighbouring expiry, and may not be repriced"),
@@ -192,7 +192,7 @@ class ImpliedSurface(Surface):
 @jax.jit
 def _arbitrage(surface: ImpliedSurface, levels: Array) -> tuple[Array, ...]:
     surface, levels = lax.stop_gradient((surface, levels))
-    smiles, own = surface._smiles(levels), np.searchsorted(surface.knots, surface.expiries)
+    smiles, own = surface._smiles(levels), np.searchsorted(surface._knots, surface.expiries)
     k = jnp.log(jnp.asarray(surface.strikes)) - levels[own]
     others = np.clip(own + np.arange(-1, 2)[:, None], 0, len(levels) - 1)
     w = smiles.at(others.ravel(), jnp.tile(k, 3)[:, None]).reshape(3, 3, -1)

@@ -1,10 +1,8 @@
 """``mlmc``: a price, and perhaps its Greeks, to a root-mean-square error."""
 
-import contextlib
 import dataclasses
 import functools
 import math
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,24 +17,20 @@ from diffmc.core.limits import MAX_STEPS
 from diffmc.core.model import Model
 from diffmc.engine.book import Priceable
 from diffmc.engine.estimate import announce, with_breaks
-from diffmc.engine.fit import check_sampler
-from diffmc.engine.grow import judged, progress_bar
+from diffmc.engine.fit import as_sampler
+from diffmc.engine.grow import judged
+from diffmc.engine.host import as_seconds, progress_bar, timer, until_interrupted
 from diffmc.engine.jobs import Gradient, Job
 from diffmc.engine.tally import as_estimates
 from diffmc.multilevel.level import Ladder
 from diffmc.multilevel.result import BROKEN, Levels, Multilevel
 from diffmc.multilevel.samples import Samples
-from diffmc.multilevel.search import (
-    FIRST_LEVELS,
-    Search,
-    remaining_bias,
-)
+from diffmc.multilevel.search import FIRST_LEVELS, Search, remaining_bias
 from diffmc.risk.fields import chosen, parameter_labels
 from diffmc.risk.result import Greeks
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.random import as_key
 from diffmc.sampling.sampler import Layout, Sampler
-from diffmc.sampling.sobol import Sobol
 
 _FINEST_STEPS = 2**14  # by default
 
@@ -93,10 +87,8 @@ def mlmc(
     ladder = Ladder.of(model, product, scheme, refinement, max_step, antithetic, words)
     max_level = finest_level(ladder, "max_level", max_level, FIRST_LEVELS - 1)
     max_cost = as_count("max_cost", max_cost, 1, 2**62)
-    seconds = math.inf if max_seconds is None else as_positive("max_seconds", max_seconds)
-    deadline = time.monotonic() + seconds
-    sampler = Sobol() if sampler is None else sampler
-    check_sampler(sampler)
+    is_late = timer(as_seconds(max_seconds))
+    sampler = as_sampler(sampler)
     enforce_rules(ladder.base, advise=False)
     job = Job()
     held: dict[str, Any] = {"value": None}
@@ -108,8 +100,8 @@ def mlmc(
     add_level = functools.partial(Samples, ladder, job=job, sampler=sampler, key=words)
     search = Search(add_level, ladder.refinement, held, [*map(add_level, range(FIRST_LEVELS))])
     with progress_bar(progress, " steps") as bar, np.errstate(all="ignore"):
-        with contextlib.suppress(KeyboardInterrupt):  # the estimate so far comes back, marked
-            search.run(tol, max_level, max_cost, deadline, bar)
+        with until_interrupted():  # the estimate so far comes back, marked
+            search.run(tol, max_level, max_cost, is_late, bar)
         readings = {name: search.reading(name, tol) for name in held}
         levels = Levels.of(search.samples, ladder.refinement)
         bias = remaining_bias(search.samples, "value", ladder.refinement)
@@ -122,7 +114,7 @@ def mlmc(
     found = {name: dataclasses.replace(e, paths=paths) for name, e in found.items()}
     found = with_breaks(found, ladder.level(1).base, job)
     price = found["value"]
-    risk = Greeks.shaped_like((model,), price, found["risk"]) if "risk" in found else None
+    risk = Greeks._shaped_like((model,), price, found["risk"]) if "risk" in found else None
     announce(ladder.base, price if risk is None else risk._summary())
     return Multilevel(
         **{field.name: getattr(price, field.name) for field in dataclasses.fields(Estimate)},

@@ -15,14 +15,14 @@ from diffmc.core.inputs import as_choice, as_count, check_type
 from diffmc.core.model import Model
 from diffmc.engine.book import Priceable
 from diffmc.engine.integrand import Discounted
-from diffmc.engine.kernel import AS_WRITTEN, Estimator, Integrand, Kernel
+from diffmc.engine.kernel import AS_WRITTEN, Derived, Estimator, Kernel
 from diffmc.engine.policies import with_policies
 from diffmc.sampling.random import Key
 
 _COARSEST_STEP = 1.0
 
 
-class Level(Integrand):
+class Level(Derived):
     """``base`` has the fine steps. A ``refinement`` of 1 marks level 0, with no coarse path."""
 
     base: Discounted

@@ -13,7 +13,7 @@ from diffmc.engine.chunks import tally
 from diffmc.engine.compiled import compiled
 from diffmc.engine.devices import from_all_devices, on_devices, this_device, usable_devices
 from diffmc.engine.fit import fitted
-from diffmc.engine.grow import on_host
+from diffmc.engine.host import on_host
 from diffmc.engine.jobs import Job
 from diffmc.engine.run import Run
 from diffmc.engine.tally import Reading, Tally
@@ -34,7 +34,7 @@ def _is_tally(node: Any) -> bool:
 def _share(work: tuple[Level, Job], run: Run, span: Array, devices: int) -> Any:
     """This device's batches in the span: how many, and their readings."""
     (integrand, job), layout = work, run.layout
-    measurement = job.measurement(integrand, run)
+    measurement = job.agreed(integrand, run, devices)
     kernel = measurement.kernel
     draw, plan = run.draw(kernel), run.plan(kernel, measurement.extra, devices=1)
     batch = jax.jit(lambda i: tally(measurement.sample, draw, plan, i, keep=layout.nested))

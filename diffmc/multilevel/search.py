@@ -8,7 +8,6 @@ Waterhouse, 2009). Levels are added until the last corrections imply a small eno
 import dataclasses
 import functools
 import math
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -106,9 +105,11 @@ class Search:
                 wanted[i] = max(wanted[i], level.batches * (1 + (level.paths < _BLIND_PATHS)))
         return wanted
 
-    def run(self, tol: float, max_level: int, max_cost: int, deadline: float, bar: Any) -> None:
+    def run(
+        self, tol: float, max_level: int, max_cost: int, is_late: Callable[[], bool], bar: Any
+    ) -> None:
         samples = self.samples
-        while time.monotonic() < deadline:
+        while not is_late():
             wanted = self._wanted(VARIANCE_SHARE * tol**2)
             if wanted == [s.batches for s in samples]:
                 biased = self._columns(remaining_bias, ()).max() > _bias_limit(tol)

@@ -12,7 +12,7 @@ from diffmc.core.limits import MAX_PATHS
 from diffmc.core.model import Model
 from diffmc.core.tables import format_table
 from diffmc.engine.book import Priceable
-from diffmc.engine.fit import check_sampler
+from diffmc.engine.fit import as_sampler
 from diffmc.engine.jobs import Job
 from diffmc.multilevel.adaptive import check_untraced, finest_level, mlmc
 from diffmc.multilevel.level import Ladder
@@ -25,7 +25,7 @@ from diffmc.sampling.sampler import Sampler
 
 
 @dataclasses.dataclass(frozen=True)
-class Study:
+class MultilevelStudy:
     """``levels`` ran on equal samples, and ``runs`` holds an ``mlmc`` for each tolerance."""
 
     levels: Levels
@@ -67,7 +67,7 @@ def mlmc_study(
     sampler: Sampler | Recipe | None = None,
     antithetic: bool | None = None,
     max_step: float | None = None,
-) -> Study:
+) -> MultilevelStudy:
     """Run at least ``paths`` on each level up to ``max_level``, and ``mlmc`` for each of ``tols``.
 
     The sampler is ``Plain()`` by default. The other arguments are those of ``mlmc``. Print the
@@ -77,8 +77,7 @@ def mlmc_study(
     check_untraced("mlmc_study")
     tolerances = np.atleast_1d(as_static("tols", tols, [0, 1]))
     words, paths = as_key(key), as_count("paths", paths, 1, MAX_PATHS // 2)
-    sampler = Plain() if sampler is None else sampler
-    check_sampler(sampler)
+    sampler = Plain() if sampler is None else as_sampler(sampler)
     enforce_rules(ladder.base)
     samples = []
     for number in range(finest_level(ladder, "max_level", max_level, 1) + 1):
@@ -96,4 +95,4 @@ def mlmc_study(
         mlmc(model, product, key=stream_key(words, 2**16 + i), tol=tol, **same)
         for i, tol in enumerate(tolerances)
     )
-    return Study(levels, tuple(runs))
+    return MultilevelStudy(levels, tuple(runs))

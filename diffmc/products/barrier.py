@@ -82,11 +82,11 @@ class Barrier(Product):
         self.bridge = bridge
 
     @property
-    def jumps(self) -> bool:
+    def _jumps(self) -> bool:
         return self.monitoring is not None or not self.bridge or self.pays != "vanilla"
 
     @property
-    def breaks_today(self) -> tuple[Array, ...]:
+    def _breaks_today(self) -> tuple[Array, ...]:
         return (self.barrier,) if self.monitoring is None or self.monitoring[0] == 0 else ()
 
     @property

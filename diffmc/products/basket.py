@@ -41,7 +41,7 @@ class Basket(Exercisable):
     def cashflows(self, observed: Array) -> Array:
         return vanilla(self.kind, (self.weights * observed).sum(), self.strike)
 
-    def state(self, observed: Array, besides: None) -> Array:
+    def _state(self, observed: Array, besides: None) -> Array:
         return jnp.append((self.weights * observed).sum(), observed)
 
 
@@ -68,7 +68,7 @@ class Rainbow(Exercisable):
         sign = 1 if self.on == "min" else -1
         return vanilla(self.kind, sign * least(sign * jnp.ravel(observed)), self.strike)
 
-    def state(self, observed: Array, besides: None) -> Array:
+    def _state(self, observed: Array, besides: None) -> Array:
         spots = jnp.ravel(observed)
         ranked = jnp.sort(spots, descending=self.on == "max")
         # Which asset leads matters too, unless they are all alike.

@@ -101,7 +101,7 @@ class Bermudan(Product):
     ) -> None:
         check_type("product", product, Exercisable, "a European, Basket, Rainbow or Swaption")
         self.product = product
-        self.dates = product.exercise_dates(as_dates("dates", dates))
+        self.dates = product._exercise_dates(as_dates("dates", dates))
         self.basis = None if basis is None else UserFunction("basis", basis)
         self.pilot = as_count("pilot", pilot, 64, 2**24)
         self.policy = None
@@ -111,10 +111,10 @@ class Bermudan(Product):
     continuous_derivatives = 0
 
     @property
-    def jumps(self) -> bool:
+    def _jumps(self) -> bool:
         return True
 
-    def with_policy(self, policy: Policy | None) -> "Bermudan":
+    def _with_policy(self, policy: Policy | None) -> "Bermudan":
         return eqx.tree_at(lambda option: option.policy, self, policy, is_leaf=lambda x: x is None)
 
     def schedule(self, model: Model) -> Schedule:
@@ -122,12 +122,12 @@ class Bermudan(Product):
             check_one_asset(model, f"Bermudan on a {type(self.product).__name__}")
         variance = Variance(self.dates) if Variance in model.observables else None
         return Schedule(
-            (*self.product.on_exercise(model, np.array(self.dates)), variance), self.dates
+            (*self.product._on_exercise(model, np.array(self.dates)), variance), self.dates
         )
 
-    def choices(self, observed: Any) -> Choices:
+    def _choices(self, observed: Any) -> Choices:
         seen, besides, variance = observed
-        states = jax.vmap(self.product.state)(seen, besides)
+        states = jax.vmap(self.product._state)(seen, besides)
         if variance is not None:
             states = jnp.c_[states, variance]
         return Choices(jax.vmap(self.product.cashflows)(seen), lax.stop_gradient(states))
@@ -137,7 +137,7 @@ class Bermudan(Product):
             return default_basis(standardised)
         return jnp.ravel(self.basis.real_result("basis", standardised))
 
-    def exercises(self, choices: Choices) -> Array:
+    def _exercises(self, choices: Choices) -> Array:
         """On each date, whether the policy exercises if it still can."""
         policy = lax.stop_gradient(self.policy)
         if policy is None:
@@ -154,14 +154,14 @@ class Bermudan(Product):
         return choices.amounts > jnp.maximum(going_on, 0)
 
     def cashflows(self, observed: Any) -> Array:
-        choices = self.choices(observed)
-        exercises = self.exercises(choices).astype(float)
+        choices = self._choices(observed)
+        exercises = self._exercises(choices).astype(float)
         return prepend(1, running_product(1 - exercises[:-1])) * exercises * choices.amounts
 
-    def fitted_policy(self, observed: Any, deflators: Float[Array, "dates paths"]) -> Policy:
+    def _fitted_policy(self, observed: Any, deflators: Float[Array, "dates paths"]) -> Policy:
         """From what the schedule shows on the pilot's paths, which run along the last axes."""
         paths = deflators.shape[-1]
-        amounts, states = over_paths(Bermudan.choices, paths, with_paths(self), observed)
+        amounts, states = over_paths(Bermudan._choices, paths, with_paths(self), observed)
 
         def earlier(later: Array, date: tuple[Array, ...]) -> tuple[Array, Policy]:
             amount, state, deflator, is_last = date

@@ -48,8 +48,8 @@ class European(Exercisable):
             return vanilla(self.kind, spot, self.strike)
         return mean_payout("vanilla", self.kind, law, self.strike)
 
-    def on_exercise(self, model: Model, dates: np.ndarray) -> tuple[Any, Any]:
+    def _on_exercise(self, model: Model, dates: np.ndarray) -> tuple[Any, Any]:
         return (Spot(dates), None), None
 
-    def state(self, observed: tuple[Array, None], besides: None) -> Array:
+    def _state(self, observed: tuple[Array, None], besides: None) -> Array:
         return observed[0][None]

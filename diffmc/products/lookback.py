@@ -56,7 +56,7 @@ class Lookback(Product):
         self.bridge = bridge
 
     @property
-    def breaks_today(self) -> tuple[Array, ...]:
+    def _breaks_today(self) -> tuple[Array, ...]:
         watched = self.monitoring is None or self.monitoring[0] == 0
         return tuple(
             level for level in (self.strike, self.extreme) if watched and level is not None

@@ -29,10 +29,10 @@ class Portfolio(Checked):
         self.weights = given if given.ndim else jnp.broadcast_to(given, (count,))
 
     def rules(self) -> Iterator[Rule]:
-        self.check_weights()
+        self._check_weights()
         return super().rules()
 
-    def check_weights(self) -> None:
+    def _check_weights(self) -> None:
         if np.shape(self.weights) != (len(self.products),):
             raise ValueError(
                 f"weights must be one number or one for each of the {len(self.products)} "
@@ -65,7 +65,7 @@ def holding_weights(product: Product | Portfolio) -> Array | np.ndarray:
     """The weight of each of ``holdings(product)``."""
     if not isinstance(product, Portfolio):
         return np.ones(1)
-    product.check_weights()
+    product._check_weights()
     if not any(isinstance(part, Portfolio) for part in product.products):
         return product.weights
     inner = [holding_weights(part) for part in product.products]

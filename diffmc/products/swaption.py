@@ -61,7 +61,7 @@ class Swaption(Exercisable):
         bond, annuity = observed
         return vanilla("call" if self.kind == "payer" else "put", 1 - bond, self.strike * annuity)
 
-    def exercise_dates(self, dates: tuple[float, ...]) -> tuple[float, ...]:
+    def _exercise_dates(self, dates: tuple[float, ...]) -> tuple[float, ...]:
         if dates[-1] > (end := self.expiry + self.tenor) - 1e-6:
             raise ValueError(f"dates must be before the swap's end, {end:g}; got {dates[-1]:g}")
         if dates[0] < self.expiry - 1e-6:
@@ -76,10 +76,10 @@ class Swaption(Exercisable):
                 )
         return dates
 
-    def on_exercise(self, model: Model, dates: np.ndarray) -> tuple[Any, Any]:
+    def _on_exercise(self, model: Model, dates: np.ndarray) -> tuple[Any, Any]:
         legs = self._legs(model, dates, "an exercise date")
         return legs, Forward(legs[0].date)
 
-    def state(self, observed: tuple[Array, Array], besides: Array) -> Array:
+    def _state(self, observed: tuple[Array, Array], besides: Array) -> Array:
         bond, annuity = observed
         return jnp.stack([(1 - bond) / annuity, besides])

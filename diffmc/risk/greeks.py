@@ -5,7 +5,7 @@ from typing import Any
 from diffmc.core.inputs import as_choice, check_type
 from diffmc.core.model import Model
 from diffmc.engine.book import Priceable
-from diffmc.engine.estimate import Settings, announce, estimates
+from diffmc.engine.estimate import Settings, announce, estimates, has_doubts
 from diffmc.engine.grow import Goal
 from diffmc.engine.integrand import Discounted
 from diffmc.engine.jobs import Gradient, Job
@@ -58,16 +58,17 @@ def greeks(
     integrand = Discounted.given(model, product, max_step, scheme)
     check_type("terms", terms, bool, "True or False")
     check_type("central", central, bool, "True or False")
-    subject, job = differentiated(integrand, terms), Job()
+    subject = differentiated(integrand, terms)
     if as_choice("method", method, METHODS) == "bump":
-        job = Differences(as_steps(bump, subject), central, terms)
+        job: Job = Differences(as_steps(bump, subject), central, terms)
     elif bump is not None or not central:
         raise ValueError(f"bump and central are for method='bump'; got method = {method!r}")
     else:
         job = Gradient(method, terms)
     goal = Goal.of(paths, tol, rtol, max_paths, max_seconds, progress)
     settings = Settings(key, paths, sampler, controls, chunk_size, goal)
-    found = estimates(job, integrand, settings, field_numbers(subject))
-    result = Greeks.shaped_like(subject, found["value"], found["risk"])
-    announce(integrand, result._summary())
+    found = estimates(job, integrand, settings, None if goal is None else field_numbers(subject))
+    result = Greeks._shaped_like(subject, found["value"], found["risk"])
+    if any(map(has_doubts, found.values())):
+        announce(integrand, result._summary())
     return result

@@ -72,4 +72,4 @@ def merge(results: Iterable[Any], *, weights: Numbers | None = None) -> Any:
     if kind is Estimate:
         return price
     flat, first = _pool([part._flat for part in parts], shares / shares.sum()), parts[0]
-    return Greeks.shaped_like(first._subject(), price, flat)
+    return Greeks._shaped_like(first._subject(), price, flat)

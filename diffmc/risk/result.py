@@ -1,5 +1,6 @@
 """What ``greeks`` returns."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -25,6 +26,12 @@ def _split(arrays: tuple[Array, ...], shapes: tuple[tuple[int, ...], ...]) -> li
         ]
         for x in arrays
     ]
+
+
+@jax.jit
+def _doubts(price: Estimate, flat: Estimate) -> tuple[Array, Array]:
+    flags = price.flags | jnp.bitwise_or.reduce(flat.flags, axis=-1)
+    return flags, jnp.maximum(price.nonfinite, flat.nonfinite.max(-1))
 
 
 class Sensitivities(eqx.Module):
@@ -53,7 +60,7 @@ class Greeks(eqx.Module):
     _flat: Estimate  # the same derivatives in one array, with their doubts
 
     @staticmethod
-    def shaped_like(subject: tuple[Any, ...], price: Estimate, flat: Estimate) -> "Greeks":
+    def _shaped_like(subject: tuple[Any, ...], price: Estimate, flat: Estimate) -> "Greeks":
         """``subject`` is the model, and the product too if its terms are among the derivatives."""
         leaves, structure = jax.tree.flatten(subject)
         parts = _split((flat.value, flat.stderr), tuple(np.shape(leaf) for leaf in leaves))
@@ -72,7 +79,7 @@ class Greeks(eqx.Module):
     @property
     def flags(self) -> Array:
         """The ``Doubt`` bits of the price and all its derivatives, shaped like the price."""
-        return self.price.flags | jnp.bitwise_or.reduce(self._flat.flags, axis=-1)
+        return _doubts(self.price, self._flat)[0]
 
     @property
     def doubtful(self) -> Array:
@@ -84,8 +91,8 @@ class Greeks(eqx.Module):
 
     def _summary(self) -> Estimate:
         """The price, carrying the doubts of its derivatives."""
-        nonfinite = jnp.maximum(self.price.nonfinite, self._flat.nonfinite.max(-1))
-        return eqx.tree_at(lambda e: (e.flags, e.nonfinite), self.price, (self.flags, nonfinite))
+        flags, nonfinite = _doubts(self.price, self._flat)
+        return dataclasses.replace(self.price, flags=flags, nonfinite=nonfinite)
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The confidence intervals' lower and upper ends, each shaped like the model."""

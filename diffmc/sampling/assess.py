@@ -1,5 +1,6 @@
 """Checking a fitted proposal on fresh draws, and packing it up as a sampler."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax.scipy.special import logsumexp
 
 from diffmc.core.doubts import Doubt, flag
 from diffmc.core.inputs import as_choice, as_count
-from diffmc.sampling.composed import Fitted
+from diffmc.sampling.composed import FittedSampler
 from diffmc.sampling.plain import Plain
 from diffmc.sampling.problem import Problem
 from diffmc.sampling.proposals import Proposal
@@ -70,6 +71,15 @@ class Stratification(NamedTuple):
             stratify = as_choice("stratify", stratify, ("drift", "eigenvector"))
         return Stratification(stratify, as_count("strata", strata, 1, MAX_STRATA))
 
+    def direction(
+        self, drift: Array, eigenvector: Callable[[], tuple[Array, Any]]
+    ) -> tuple[Array | None, dict[str, Any]]:
+        """What to stratify along, and the work that finding it took."""
+        if self.along != "eigenvector":
+            return drift if self.along else None, {}
+        direction, products = eigenvector()
+        return direction, {"Hessian-vector products": products}
+
 
 def doubts_of_fit(problem: Problem, succeeded: Any, ratio: Array) -> Array:
     flags = flag(Doubt.FIT_FAILED, ~jnp.asarray(succeeded))
@@ -86,13 +96,13 @@ def assessed(
     counts: dict[str, Any],
     direction: Array | None = None,
     strata: int = 1,
-) -> Fitted:
+) -> FittedSampler:
     """The sampler for a proposal, stratified if there is a ``direction``."""
     size = problem.pilot_size(None)
     pilot = defensive_pilot(problem, proposal, stream_key(key, Stream.CHECK.value), size)
     ratio = variance_ratios(pilot, proposal).min()
     counts = counts | {"paths": counts.get("paths", 0) + size}
-    return Fitted(
+    return FittedSampler(
         points=Plain() if direction is None else Strata((strata,)),
         rotations=() if direction is None else (Householder.onto(unit(direction)[:, None]),),
         proposal=proposal,

@@ -18,7 +18,7 @@ from diffmc.core.arrays import matmul
 from diffmc.core.inputs import check_type
 from diffmc.sampling.assess import doubts_of_fit, log_variances
 from diffmc.sampling.bases import Basis
-from diffmc.sampling.composed import Composed, Fitted
+from diffmc.sampling.composed import Composed, FittedSampler
 from diffmc.sampling.plain import Plain
 from diffmc.sampling.problem import Problem, Recipe, as_pilot, in_chunks
 from diffmc.sampling.proposals import Mixture, ScaledMixture
@@ -59,7 +59,7 @@ _OPTIONS = {
 }
 
 
-class Chosen(Fitted):
+class Chosen(FittedSampler):
     """What ``Auto`` settled on. ``variance_ratio`` is for a short run; a longer one gains more."""
 
     option: Array
@@ -108,7 +108,7 @@ def _trial(sampler: Composed, target: Problem, pilot: Pilot, points: Columns) ->
     """Each output's variance for a path, on whole scramblings of a few Sobol points."""
 
     def weighted(x: Columns) -> Array:
-        z, log_weight = sampler.transformed(target.space, x)
+        z, log_weight = sampler._transformed(target.space, x)
         return target.values(z) / pilot.scales()[:, None] * jnp.exp(jnp.asarray(log_weight))
 
     values = in_chunks(weighted, points).reshape(-1, _TRIAL_REPLICATES, _TRIAL_SIZE)
@@ -142,7 +142,7 @@ class Auto(Recipe):
         self.greeks = greeks
         self.pilot = as_pilot(pilot)
 
-    def fit(self, problem: Problem, key: Key) -> Fitted:
+    def fit(self, problem: Problem, key: Key) -> FittedSampler:
         space, dim = problem.space, problem.space.dim
         target = problem.with_greeks() if self.greeks else problem
         size = problem.pilot_size(self.pilot)
@@ -179,7 +179,7 @@ class Auto(Recipe):
             rotations=chosen.rotations,
             proposal=chosen.proposal,
             variance_ratio=ratio,
-            direction=chosen.rotated(space, jnp.eye(dim, 1))[:, 0],
+            direction=chosen._rotated(space, jnp.eye(dim, 1))[:, 0],
             counts={"paths": found.paths + trials, "gradients": jnp.uint32(pilot.z.shape[1])},
             flags=doubts_of_fit(problem, found.pilot.is_usable, ratio),
             method="Auto",

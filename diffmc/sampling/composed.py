@@ -29,23 +29,23 @@ class Composed(Sampler):
     def layout(self, paths: int) -> Layout:
         return self.points.layout(paths)
 
-    def rotated(self, space: Space, x: Columns) -> Columns:
+    def _rotated(self, space: Space, x: Columns) -> Columns:
         for rotation in self.rotations:
             x = rotation(space, x)
         return x
 
-    def transformed(self, space: Space, x: Columns) -> tuple[Columns, Array | None]:
+    def _transformed(self, space: Space, x: Columns) -> tuple[Columns, Array | None]:
         """The draws that some points become, and their log weights."""
         if self.proposal is None:
-            return self.rotated(space, x), None
-        z = self.proposal.sample(x, lambda y: self.rotated(space, y))
+            return self._rotated(space, x), None
+        z = self.proposal.sample(x, lambda y: self._rotated(space, y))
         return z, self.proposal.log_weight(z)
 
     def draw(self, key: Key, space: Space, block: Block) -> Draws:
         x = self.points.draw(key, space, block).z
         if space.dim == 0:
             return Draws(x)
-        z, log_weight = self.transformed(space, x.reshape(space.dim, -1))
+        z, log_weight = self._transformed(space, x.reshape(space.dim, -1))
         return Draws(
             z.reshape(x.shape), None if log_weight is None else log_weight.reshape(block.shape)
         )
@@ -58,7 +58,7 @@ class Preset(Sampler):
         return self.ready(space).draw(key, space, block)
 
 
-class Fitted(Composed):
+class FittedSampler(Composed):
     """A sampler that ``fit`` has tuned to a problem. It suits any problem of the same dimension.
 
     Attributes:
@@ -111,4 +111,4 @@ class Fitted(Composed):
 
 
 def fit_doubts(sampler: Sampler) -> Array:
-    return jnp.asarray(sampler.flags if isinstance(sampler, Fitted) else 0, jnp.int32)
+    return jnp.asarray(sampler.flags if isinstance(sampler, FittedSampler) else 0, jnp.int32)

@@ -16,7 +16,7 @@ from diffmc.core.product import Product
 from diffmc.products.portfolio import Portfolio
 from diffmc.sampling.assess import Stratification, assessed, warm_start
 from diffmc.sampling.bases import Basis, Knots
-from diffmc.sampling.composed import Fitted
+from diffmc.sampling.composed import FittedSampler
 from diffmc.sampling.curvature import best_eigenvector, log_payoff
 from diffmc.sampling.problem import Problem, Recipe
 from diffmc.sampling.proposals import Shift
@@ -50,7 +50,7 @@ class GHS(Recipe):
     """
 
     surrogate: Any
-    start: Fitted | None
+    start: FittedSampler | None
     knots: Knots = eqx.field(static=True)
     stratify: Stratification = eqx.field(static=True)
     starts: int = eqx.field(static=True)
@@ -64,7 +64,7 @@ class GHS(Recipe):
         *,
         basis: str = "linear",
         starts: int = 6,
-        start: Fitted | None = None,
+        start: FittedSampler | None = None,
     ) -> None:
         self.knots = Knots.of(knots, basis)
         self.stratify = Stratification.of(stratify, strata)
@@ -72,10 +72,10 @@ class GHS(Recipe):
             surrogate = UserFunction("surrogate", surrogate)
         self.surrogate = surrogate
         self.starts = as_count("starts", starts, 1, 64)
-        check_type("start", start, (Fitted, type(None)), "a sampler returned by fit")
+        check_type("start", start, (FittedSampler, type(None)), "a sampler returned by fit")
         self.start = start
 
-    def fit(self, problem: Problem, key: Key) -> Fitted:
+    def fit(self, problem: Problem, key: Key) -> FittedSampler:
         import optimistix  # slow to import
 
         smooth, basis = problem.stand_in(self.surrogate), self.knots.basis(problem.space)
@@ -106,11 +106,9 @@ class GHS(Recipe):
         succeeded = depths.min() < _WALL
         shift = basis.expand(jnp.where(succeeded & ~problem.certain, points[depths.argmin()], 0))
 
-        counts: dict[str, Any] = {"paths": found.paths, "gradients": steps.sum()}
-        direction = shift if self.stratify.along else None
-        if self.stratify.along == "eigenvector":
-            direction, counts["Hessian-vector products"] = best_eigenvector(
-                smooth, scales, basis, shift, key
-            )
+        direction, counts = self.stratify.direction(
+            shift, lambda: best_eigenvector(smooth, scales, basis, shift, key)
+        )
+        counts |= {"paths": found.paths, "gradients": steps.sum()}
         strata = self.stratify.strata
         return assessed("GHS", problem, key, Shift(shift), succeeded, counts, direction, strata)

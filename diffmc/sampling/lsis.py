@@ -23,7 +23,7 @@ from jax.scipy.special import logsumexp
 from diffmc.core.inputs import as_choice, as_count, check_type
 from diffmc.sampling.assess import Stratification, assessed, warm_start
 from diffmc.sampling.bases import Basis, Knots
-from diffmc.sampling.composed import Fitted
+from diffmc.sampling.composed import FittedSampler
 from diffmc.sampling.curvature import best_eigenvector
 from diffmc.sampling.problem import Problem, Recipe, as_pilot
 from diffmc.sampling.proposals import Density, Mixture, Proposal, Shift, ShiftScale
@@ -121,7 +121,7 @@ class LSIS(Recipe):
     """
 
     density: Density | None
-    start: Fitted | None
+    start: FittedSampler | None
     family: str = eqx.field(static=True)
     knots: Knots = eqx.field(static=True)
     stratify: Stratification = eqx.field(static=True)
@@ -140,7 +140,7 @@ class LSIS(Recipe):
         components: int = 2,
         objective: str = "second_moment",
         basis: str = "linear",
-        start: Fitted | None = None,
+        start: FittedSampler | None = None,
     ) -> None:
         if isinstance(family, Density):
             self.density, self.family = family, "own"
@@ -153,7 +153,7 @@ class LSIS(Recipe):
         components = as_count("components", components, 2, 16)
         self.components = components if self.family == "mixture" else 1
         self.objective = as_choice("objective", objective, ("second_moment", "pseudo_variance"))
-        check_type("start", start, (Fitted, type(None)), "a sampler returned by fit")
+        check_type("start", start, (FittedSampler, type(None)), "a sampler returned by fit")
         self.start = start
 
     def _own_family(self) -> _Family:
@@ -164,7 +164,7 @@ class LSIS(Recipe):
             density.params, lambda params, _: eqx.tree_at(lambda d: d.params, self.density, params)
         )
 
-    def fit(self, problem: Problem, key: Key) -> Fitted:
+    def fit(self, problem: Problem, key: Key) -> FittedSampler:
         basis = self.knots.basis(problem.space)
         found = search(
             problem,
@@ -190,14 +190,12 @@ class LSIS(Recipe):
         )
         proposal = family.proposal(best, basis.expand)
 
-        counts: dict[str, Any] = {"paths": found.paths, "least-squares steps": steps}
-        direction = None
-        if self.stratify.along:
-            shifts = jnp.atleast_2d(getattr(proposal, "shift", found.centres))
-            direction = shifts[getattr(proposal, "weights", jnp.ones(1)).argmax()]
-        if direction is not None and self.stratify.along == "eigenvector":
-            direction, counts["Hessian-vector products"] = best_eigenvector(
-                problem.stand_in(None), pilot.scales(), basis, direction, key
-            )
+        shifts = jnp.atleast_2d(getattr(proposal, "shift", found.centres))
+        drift = shifts[getattr(proposal, "weights", jnp.ones(1)).argmax()]
+        direction, counts = self.stratify.direction(
+            drift,
+            lambda: best_eigenvector(problem.stand_in(None), pilot.scales(), basis, drift, key),
+        )
+        counts |= {"paths": found.paths, "least-squares steps": steps}
         strata = self.stratify.strata
         return assessed("LSIS", problem, key, proposal, succeeded, counts, direction, strata)

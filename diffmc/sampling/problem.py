@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from diffmc.core.inputs import as_count
 from diffmc.core.limits import MAX_STORED, PILOT_CHUNK
-from diffmc.sampling.composed import Fitted
+from diffmc.sampling.composed import FittedSampler
 from diffmc.sampling.random import Key
 from diffmc.sampling.rotations import Columns
 from diffmc.sampling.sampler import Space
@@ -63,7 +63,11 @@ def in_chunks(fn: Callable[..., Any], *arrays: Array) -> Any:
     if paths <= PILOT_CHUNK:
         return fn(*arrays)
     chunks = [jnp.moveaxis(x.reshape(*x.shape[:-1], -1, PILOT_CHUNK), -2, 0) for x in arrays]
-    results = lax.map(lambda chunk: fn(*chunk), chunks)
+    return joined(lax.map(lambda chunk: fn(*chunk), chunks), paths)
+
+
+def joined(results: Any, paths: int) -> Any:
+    """From a first axis over chunks to one last axis over all their paths."""
     return jax.tree.map(lambda y: jnp.moveaxis(y, 0, -2).reshape(*y.shape[1:-1], paths), results)
 
 
@@ -75,5 +79,5 @@ class Recipe(eqx.Module):
     """A way to fit a sampler, on draws of its own."""
 
     @abc.abstractmethod
-    def fit(self, problem: Problem, key: Key) -> Fitted:
+    def fit(self, problem: Problem, key: Key) -> FittedSampler:
         """Pure JAX. The problem has at least one dimension."""

@@ -17,7 +17,7 @@ from diffmc.core.arrays import matmul
 from diffmc.core.inputs import as_count, check_type
 from diffmc.sampling.assess import assessed
 from diffmc.sampling.bases import Basis
-from diffmc.sampling.composed import Fitted
+from diffmc.sampling.composed import FittedSampler
 from diffmc.sampling.problem import Problem, Recipe
 from diffmc.sampling.proposals import Shift
 from diffmc.sampling.random import Key, Stream, normal_columns, stream_key
@@ -36,27 +36,32 @@ class RobbinsMonro(Recipe):
 
     Args:
         uniform: Shift every normal by the same amount, rather than each by its own.
-        steps: How many updates.
+        iterations: How many updates.
         batch: The paths in an update.
-        optimizer: An optax optimiser. By default, gradient descent with gains ``1/(n + 2)``.
+        optimiser: An optax optimiser. By default, gradient descent with gains ``1/(n + 2)``.
     """
 
     uniform: bool = eqx.field(static=True)
-    steps: int = eqx.field(static=True)
+    iterations: int = eqx.field(static=True)
     batch: int = eqx.field(static=True)
-    optimizer: Any = eqx.field(static=True)
+    optimiser: Any = eqx.field(static=True)
 
     def __init__(
-        self, *, uniform: bool = False, steps: int = 200, batch: int = 128, optimizer: Any = None
+        self,
+        *,
+        uniform: bool = False,
+        iterations: int = 200,
+        batch: int = 128,
+        optimiser: Any = None,
     ) -> None:
         check_type("uniform", uniform, bool, "True or False")
-        if optimizer is not None and not hasattr(optimizer, "update"):
-            raise TypeError(f"optimizer must be an optax optimiser; got {optimizer!r}")
-        self.uniform, self.optimizer = uniform, optimizer
-        self.steps = as_count("steps", steps, 1, 10**7)
+        if optimiser is not None and not hasattr(optimiser, "update"):
+            raise TypeError(f"optimiser must be an optax optimiser; got {optimiser!r}")
+        self.uniform, self.optimiser = uniform, optimiser
+        self.iterations = as_count("iterations", iterations, 1, 10**7)
         self.batch = as_count("batch", batch, 16, 2**16)
 
-    def fit(self, problem: Problem, key: Key) -> Fitted:
+    def fit(self, problem: Problem, key: Key) -> FittedSampler:
         import optax  # slow to import
 
         dim, batch = problem.space.dim, problem.pilot_size(self.batch)
@@ -65,7 +70,7 @@ class RobbinsMonro(Recipe):
             problem, stream_key(key, Stream.PILOT.value), problem.pilot_size(None), basis, settle=1
         )
         pilot, start = found.pilot, basis.reduce(found.centres[0])
-        optimizer = self.optimizer or optax.sgd(_gain)
+        optimiser = self.optimiser or optax.sgd(_gain)
 
         # Dividing by the second moments at the start makes the gains free of the payoff's units.
         squares = 2 * log_size(pilot.values) + pilot.log_weight
@@ -80,12 +85,12 @@ class RobbinsMonro(Recipe):
             z = x + proposal.shift[:, None]
             log_squares = 2 * (log_size(problem.values(z)) + proposal.log_weight(z)) - log_moments
             gradient = -basis.reduce(matmul(x, jnp.exp(log_squares).sum(0))) / batch
-            change, memory = optimizer.update(gradient, memory, y)
+            change, memory = optimiser.update(gradient, memory, y)
             inside = jnp.linalg.norm(y + change - start) <= radius
             return (jnp.where(inside, y + change, start), memory, radius + ~inside / 2), None
 
-        first = start, optimizer.init(start), jnp.full((), _FIRST_RADIUS)
-        (y, _, _), _ = lax.scan(update, first, jnp.arange(self.steps, dtype=jnp.uint32))
+        first = start, optimiser.init(start), jnp.full((), _FIRST_RADIUS)
+        (y, _, _), _ = lax.scan(update, first, jnp.arange(self.iterations, dtype=jnp.uint32))
         shift = basis.expand(jnp.where(problem.certain, 0, y))
-        counts = {"paths": found.paths + np.uint32(min(self.steps * batch, 2**31))}
+        counts = {"paths": found.paths + np.uint32(min(self.iterations * batch, 2**31))}
         return assessed("RobbinsMonro", problem, key, Shift(shift), pilot.is_usable, counts)

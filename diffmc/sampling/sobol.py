@@ -7,10 +7,12 @@ carries and products then run the right way.
 """
 
 import functools
+from pathlib import Path
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
 
 from diffmc.core.inputs import as_choice, as_count
@@ -21,6 +23,7 @@ from diffmc.sampling.rotations import Bridge, Matrix, principal_increments
 from diffmc.sampling.sampler import Block, Draws, Layout, Sampler, Space
 
 TABLE_DIM = 21201
+_LEAST_REPLICATES = 32
 _SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF))
 
 
@@ -32,10 +35,20 @@ def reverse_bits(x: Array | np.ndarray) -> Array:
 
 @functools.lru_cache(maxsize=8)
 def _direction_numbers(dim: int) -> np.ndarray:
-    from scipy.stats import qmc  # slow to import
-
-    # SciPy's public way to the last of them is to step through two billion points.
-    return np.asarray(reverse_bits(qmc.Sobol(dim, scramble=False, bits=32)._sv.astype(np.uint32)))
+    """Shaped ``(dim, 32)``, with their bits reversed."""
+    # Read from SciPy's table, since importing scipy.stats would add a second to a first price.
+    with np.load(Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz") as table:
+        polynomial, first = table["poly"][:dim], table["vinit"][:dim]
+    degree, rows = np.frexp(polynomial)[1] - 1, np.arange(dim)
+    odd = np.pad(first, ((0, 0), (0, 32 - first.shape[1])))
+    for k in range(32):
+        new = odd[rows, k - degree]
+        for back in range(1, min(k, degree.max()) + 1):
+            used = (back <= degree) & (polynomial >> np.maximum(degree - back, 0))
+            new = new ^ (used * odd[:, k - back]) << back
+        odd[:, k] = np.where(k < degree, odd[:, k], new)
+    odd[0] = 1
+    return np.asarray(reverse_bits((odd << np.arange(31, -1, -1)).astype(np.uint32)))
 
 
 def digits(members: Array, dim: int) -> Array:
@@ -75,27 +88,31 @@ def _blur(u: Array, noise: Array, size: Array) -> Array:
     return jnp.where(jnp.where(down, moved > u, moved < u), ~moved, moved)
 
 
+def _layout(paths: int, replicates: int | None, least: int = _LEAST_REPLICATES) -> Layout:
+    if replicates is None:
+        size = 1 << max(paths // least, 1).bit_length() - 1
+        return Layout(max(-(-paths // size), 2), size, nested=True)
+    return Layout(replicates, 1 << (-(-paths // replicates) - 1).bit_length(), nested=True)
+
+
 class SobolPoints(Sampler):
     """Each replicate is one scrambling of the first 2^k points."""
 
     replicates: int | None = eqx.field(static=True)
-    least: int = eqx.field(static=True, default=32)  # where `replicates` is None
+    least: int = eqx.field(static=True, default=_LEAST_REPLICATES)  # where `replicates` is None
 
     def layout(self, paths: int) -> Layout:
-        if self.replicates is None:
-            size = 1 << max(paths // self.least, 1).bit_length() - 1
-            return Layout(max(-(-paths // size), 2), size, nested=True)
-        size = 1 << (-(-paths // self.replicates) - 1).bit_length()
-        return Layout(self.replicates, size, nested=True)
+        return _layout(paths, self.replicates, self.least)
 
     def draw(self, key: Key, space: Space, block: Block) -> Draws:
         dim = min(space.dim, TABLE_DIM)
         if dim == 0:
             return Draws(jnp.zeros((0, *block.shape)))
         replicate, axis = counters(block.replicates, dim)
-        seeds = [
-            word for i in range(3) for word in threefry(key, replicate, 4 * axis + np.uint32(i))
-        ]
+        pairs = threefry(
+            key, replicate, 4 * axis + np.arange(3, dtype=np.uint32).reshape(3, 1, 1, 1)
+        )
+        seeds = [words[i] for i in range(3) for words in pairs]
         u = reverse_bits(scramble(digits(block.members, dim), tuple(seeds[:4])))
         noise = (u ^ seeds[4]) * np.uint32(0x85EBCA6B)
         noise = ((noise ^ (noise >> 15)) + seeds[5]) * np.uint32(0xC2B2AE35)
@@ -143,7 +160,7 @@ class Sobol(Preset, Unweighted):
         self.order = as_choice("order", order, ("bridge", "principal", "steps"))
 
     def layout(self, paths: int) -> Layout:
-        return SobolPoints(self.replicates).layout(paths)
+        return _layout(paths, self.replicates)
 
     def ready(self, space: Space) -> Sampler:
         points = SobolPoints(self.replicates)

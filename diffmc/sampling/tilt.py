@@ -13,7 +13,7 @@ from diffmc.core.inputs import Numbers, check_rank
 from diffmc.models.black_scholes import BlackScholes
 from diffmc.products.barrier import Barrier
 from diffmc.sampling.assess import assessed
-from diffmc.sampling.composed import Composed, Fitted, Preset
+from diffmc.sampling.composed import Composed, FittedSampler, Preset
 from diffmc.sampling.plain import Plain
 from diffmc.sampling.problem import Problem, Recipe
 from diffmc.sampling.proposals import Proposal, Rotate, Shift
@@ -78,7 +78,7 @@ class BarrierTilt(Recipe):
     the one speed that gets it there by expiry.
     """
 
-    def fit(self, problem: Problem, key: Key) -> Fitted:
+    def fit(self, problem: Problem, key: Key) -> FittedSampler:
         model, option = problem.contract or (None, None)
         if not (
             isinstance(model, BlackScholes)

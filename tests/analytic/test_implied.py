@@ -15,7 +15,7 @@ def test_vols_come_back_from_thirty_deviations_out(convention, formula):
         strike = np.exp(sign * moves * vols) if convention == "black" else 1 + sign * moves * vols
         terms = {"forward": 1, "strike": strike, "expiry": 1, "discount": 0.9, "kind": kind}
         found = dm.analytic.implied_vol(
-            price=formula(vol=vols, **terms), convention=convention, **terms
+            price=formula(vol=vols, **terms), quoted_as=convention, **terms
         )
         np.testing.assert_allclose(found, np.broadcast_to(vols, found.shape), rtol=1e-8)
 
@@ -30,7 +30,7 @@ def test_the_inverse_has_the_inverse_derivatives_at_the_money_too(convention, fo
     def round_trip(x):
         terms = {"forward": x[0], "strike": 100, "expiry": 2}
         return dm.analytic.implied_vol(
-            price=formula(vol=x[1], **terms), convention=convention, **terms
+            price=formula(vol=x[1], **terms), quoted_as=convention, **terms
         )
 
     np.testing.assert_allclose(

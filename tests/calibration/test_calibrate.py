@@ -85,7 +85,10 @@ def test_order_weights_and_bounds():
 
 def test_no_convergence_and_unidentified_numbers_are_said_aloud():
     with pytest.warns(dm.DiffmcWarning, match="did not converge"):
-        assert by_formula(START, CALLS, prices(), free=FREE, max_steps=2).status == "max_steps"
+        assert (
+            by_formula(START, CALLS, prices(), free=FREE, max_iterations=2).status
+            == "max_iterations"
+        )
     arguments = black_scholes(), CALLS[:5], dm.closed_form(black_scholes(vol=0.3), CALLS[:5])
     with pytest.warns(dm.DiffmcWarning, match="do not identify.* dividend"):
         by_formula(*arguments, free=["spot", "vol", "dividend"])

@@ -33,7 +33,7 @@ def fit(recipe, f=exponential, dim=4):
         (dm.LSIS(objective="pseudo_variance"), 0.002),
         (dm.GHS(), 1e-5),
         (dm.RobbinsMonro(), 0.03),
-        (dm.RobbinsMonro(optimizer=optax.adam(0.003)), 0.05),
+        (dm.RobbinsMonro(optimiser=optax.adam(0.003)), 0.05),
     ],
     ids=["second_moment", "pseudo_variance", "ghs", "robbins_monro", "adam"],
 )

@@ -1,0 +1,97 @@
+import json
+import os
+import select
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+import diffmc as dm
+from tests.engine.cluster import HEARTBEAT_SECONDS, answers, figures, problem
+from tests.helpers import ROOT, assert_trees_close
+
+
+@pytest.mark.parametrize("axes", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def test_a_users_mesh_gives_the_same_answers(axes):
+    model, option = problem()
+
+    def value(model):
+        return dm.price(model, option, key=1).value
+
+    def results():
+        return jax.value_and_grad(value)(model), dm.simulate(model, 1.0, key=1, paths=2001)
+
+    expected = results()
+    with jax.set_mesh(jax.make_mesh((1, 2), ("a", "b"), (axes, axes))):
+        assert_trees_close(results(), expected)
+
+
+def test_only_the_meshs_devices_are_used():
+    last = jax.devices()[-1]
+    with jax.set_mesh(Mesh([last], ("only",))):
+        estimate = dm.price(*problem(), key=1)
+    assert estimate.value.devices() == {last}
+    assert figures(estimate) == pytest.approx(figures(dm.price(*problem(), key=1)), rel=1e-9)
+
+
+def test_inside_a_users_shard_map_each_device_prices_its_own_model():
+    def value(vols):
+        return dm.price(*problem(vols[0]), key=1).value[None]
+
+    vols, spec = np.array([0.2, 0.3]), PartitionSpec("vol")
+    each = jax.shard_map(
+        value, mesh=Mesh(jax.devices(), ("vol",)), in_specs=spec, out_specs=spec, check_vma=False
+    )
+    np.testing.assert_allclose(jax.jit(each)(vols), [value([vol])[0] for vol in vols], rtol=1e-12)
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    direct = {name: x for name, x in os.environ.items() if not name.lower().endswith("_proxy")}
+    logs, processes = [tmp_path / f"{number}.log" for number in range(2)], []
+    try:
+        for number, log in enumerate(logs):
+            command = [sys.executable, "-m", "tests.engine.cluster", str(port), str(number)]
+            with log.open("w") as errors:
+                settings = {"stdout": subprocess.PIPE, "stderr": errors, "text": True}
+                processes.append(subprocess.Popen(command, cwd=ROOT, env=direct, **settings))
+        yield processes, logs
+    finally:
+        for process in processes:
+            process.kill()
+            process.communicate()
+
+
+def report(process, log):
+    line = process.stdout.readline() if select.select([process.stdout], [], [], 600)[0] else ""
+    while line.startswith("[Gloo]") or line.isspace():
+        line = process.stdout.readline()
+    assert line.startswith("{"), line + log.read_text()
+    return json.loads(line)
+
+
+def test_two_processes_give_one_processs_answers_and_fail_together(cluster):
+    (first, second), logs = cluster
+    expected = answers()
+    reports = [report(*pair) for pair in zip((first, second), logs, strict=True)]
+    for number, found in enumerate(reports):
+        assert found["devices"] == 4
+        for name, numbers in expected.items():
+            assert found["shared"][name] == pytest.approx(numbers, rel=1e-8), name
+        assert found["on a mesh"] == pytest.approx(expected["price"], rel=1e-8)
+        own = dm.price(*problem(0.2 + number / 10), key=1)
+        assert found["alone"] == pytest.approx(figures(own), rel=1e-8)
+        assert "different arguments" in found["mismatch"]
+    assert reports[0]["cut short"] == reports[1]["cut short"]
+    assert reports[0]["cut short"][-1] == dm.Doubt.UNFINISHED
+
+    second.kill()
+    # The bound that the manual states, after which `wait` raises.
+    assert first.wait(timeout=3 * HEARTBEAT_SECONDS) != 0
+    assert "answer" not in first.stdout.read()
