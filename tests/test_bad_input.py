@@ -8,6 +8,8 @@ import pytest
 import diffmc as dm
 from tests.helpers import black_scholes, heston, libor
 
+pytestmark = pytest.mark.quick
+
 CALL = dm.European(100, 1)
 
 

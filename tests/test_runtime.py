@@ -3,6 +3,7 @@ import os
 
 import pytest
 
+import diffmc as dm
 from tests.helpers import fresh_python
 
 
@@ -88,3 +89,21 @@ def test_float32_is_stable_and_warns_when_rounding_rivals_the_error():
             estimate = dm.price(black_scholes(), rare, key=0, sampler=sampler)
             assert_agrees(estimate, 9.3847e-10, cap=1e-11)
         """)
+
+
+@pytest.mark.quick
+def test_a_second_process_finds_its_programs_in_the_cache(tmp_path):
+    code = f"""
+        import jax, diffmc as dm
+        events = []
+        jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+        dm.setup(cache={str(tmp_path / "programs")!r})
+        risk = dm.greeks(dm.BlackScholes(100, 0.2, 0.05), dm.European(100, 1), key=0)
+        print([sum(e.endswith("cache_misses") for e in events), float(risk.value.vol)])
+        """
+    first, second = (json.loads(fresh_python(code)) for _ in range(2))
+    assert first[0] > 0
+    assert second == [0, first[1]]
+    (tmp_path / "file").touch()
+    with pytest.raises(ValueError, match="cache must be a folder"):
+        dm.setup(cache=tmp_path / "file")

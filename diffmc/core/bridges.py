@@ -57,7 +57,7 @@ class Bridges(eqx.Module):
     log: bool = eqx.field(static=True)
     rests: bool = eqx.field(static=True)
 
-    def extreme(self, sign: int) -> Array:
+    def _extreme(self, sign: int) -> Array:
         """A draw of the spot's minimum, or for a negative sign of its maximum."""
         start, end = sign * self.start, sign * self.end
         if self.variance is None or self.normal is None:

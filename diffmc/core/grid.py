@@ -60,7 +60,7 @@ class TimeGrid:
         first = float(gaps[0]) if len(gaps) else _DAY
         return TimeGrid(times, ageing * first, first)
 
-    def aged_in_one_step(self) -> "TimeGrid":
+    def _aged_in_one_step(self) -> "TimeGrid":
         """For coefficients that may jump at any time, which must then stay where it is."""
         if not self.elapsed or not self.steps:
             return self

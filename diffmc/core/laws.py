@@ -38,7 +38,7 @@ class Law(eqx.Module):
     log: bool = eqx.field(static=True)
     values: bool = eqx.field(static=True, default=False)
 
-    def estimate(self, sampled: Array, conditioned: Array) -> Array:
+    def _estimate(self, sampled: Array, conditioned: Array) -> Array:
         """The estimate that the engine wants, of two that have the same mean."""
         return conditioned if self.values else with_derivatives(sampled, conditioned)
 

@@ -8,6 +8,16 @@ MAX_STEPS = 100_000
 MAX_DIM = 1_000_000
 # The most numbers that `simulate` returns, and the most that a chunk of paths may hold at once.
 MAX_STORED = 2**29
+MAX_FOR_A_PATH = 2**25
+MAX_CORRELATED = 4096
 # Pilots run in chunks this narrow. They are short, so a model may take it as a sign to favour
 # quick compilation over speed.
 PILOT_CHUNK = 128
+
+
+def check_path_size(numbers: int) -> None:
+    if numbers > MAX_FOR_A_PATH:
+        raise ValueError(
+            f"one path would hold {numbers:,} numbers; the limit is {MAX_FOR_A_PATH:,}. "
+            "Use fewer steps, rates or products"
+        )

@@ -120,7 +120,7 @@ class Minimum(Interval):
     __init__ = Interval.__init__
 
     def _finish(self, observed: Any) -> Any:
-        return _each(lambda bridges: bridges.extreme(1), observed)
+        return _each(lambda bridges: bridges._extreme(1), observed)
 
 
 class Maximum(Interval):
@@ -129,7 +129,7 @@ class Maximum(Interval):
     __init__ = Interval.__init__
 
     def _finish(self, observed: Any) -> Any:
-        return _each(lambda bridges: bridges.extreme(-1), observed)
+        return _each(lambda bridges: bridges._extreme(-1), observed)
 
 
 class Average(Interval):

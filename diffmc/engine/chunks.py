@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from diffmc.core.arrays import recomputed
-from diffmc.core.limits import MAX_STORED
+from diffmc.core.limits import MAX_STORED, check_path_size
 from diffmc.engine.devices import from_all_devices, this_device
 from diffmc.engine.moments import Moments, Sum
 from diffmc.engine.tally import Sizes, Tally
@@ -30,11 +30,7 @@ _VECTOR = 16
 
 def chunk_width(working: int, stored: int, wanted: int | None) -> int:
     """Paths in a chunk, given the numbers that a path works on at a time and holds in all."""
-    if stored > MAX_STORED // _VECTOR:
-        raise ValueError(
-            f"one path would hold {stored:,} numbers; the limit is {MAX_STORED // _VECTOR:,}. "
-            "Use fewer steps, rates or products"
-        )
+    check_path_size(stored)
     if wanted and wanted * stored > MAX_STORED:
         raise ValueError(
             f"chunk_size must be at most {MAX_STORED // stored:,}, since a path holds {stored:,} "

@@ -94,7 +94,7 @@ def _fit(integrand: Integrand, recipe: Recipe, key: Key) -> Sampler:
     problem = _problem(integrand)
     if problem.space.dim == 0:
         return Plain()
-    return lax.stop_gradient(recipe.fit(problem, stream_key(key, Stream.FIT.value)))
+    return lax.stop_gradient(recipe._fit(problem, stream_key(key, Stream.FIT.value)))
 
 
 def fitted(sampler: Sampler | Recipe, integrand: Integrand, key: Key) -> Sampler:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from diffmc.core.checked import Rule
+from diffmc.core.limits import MAX_CORRELATED
 
 
 def _matrix(correlation: Any, size: int) -> Any:
@@ -38,6 +39,10 @@ def correlation_rules(correlation: Any, size: int) -> Iterator[Rule]:
         return
     if size == 1:
         raise ValueError("correlation needs two or more Brownian motions; got one")
+    if size > MAX_CORRELATED:
+        raise ValueError(
+            f"correlation is for at most {MAX_CORRELATED:,} Brownian motions; got {size:,}"
+        )
     if correlation.shape not in ((), (size, size)):
         raise ValueError(
             f"correlation must be one number or a {size} × {size} matrix; "

@@ -113,7 +113,7 @@ class LocalVol(equity.AssetModel):
         surface = self.vol if isinstance(self.vol, Surface) else None
         dates = self._step_dates(Needs.of(requests), surface._knots if surface else ())
         grid = stepping.grid(dates, lambda dates: np.minimum(1 / 64, dates / 32))
-        grid = grid if surface else grid.aged_in_one_step()
+        grid = grid if surface else grid._aged_in_one_step()
         middles = (grid.clock[:-1] + grid.clock[1:]) / 2
         carry = equity.on_the_clock(self.rate, grid) - equity.on_the_clock(self.dividend, grid)
         growth, tables = jnp.diff(carry) / jnp.asarray(grid.dt), None

@@ -14,6 +14,7 @@ from diffmc.core.arrays import prepend, running_product, running_sum, take_rows
 from diffmc.core.checked import Rule
 from diffmc.core.grid import Tenor, TimeGrid
 from diffmc.core.inputs import Numbers, as_duration, as_static
+from diffmc.core.limits import check_path_size
 from diffmc.core.observables import Annuity, Bond, Deflator, Forward, Observable
 from diffmc.core.stepping import Stepping
 
@@ -103,6 +104,7 @@ class CurveNeeds:
             horizon = int(np.minimum(date, rate).max(initial=horizon))
             snapshots.update(date[date < rate].tolist())
         grid = stepping.grid(tenor.dates[: horizon + 1])
+        check_path_size(grid.steps * (last_rate + 1))
         return CurveNeeds(last_rate + 1, grid, sorted(snapshots))
 
 

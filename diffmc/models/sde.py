@@ -181,7 +181,7 @@ class SDE(Model):
             equation,
             requests,
             stepping,
-            stepping.grid(dates, short_steps).aged_in_one_step(),
+            stepping.grid(dates, short_steps)._aged_in_one_step(),
             rests=True,
             on_a_bound=singular,
             density=jnp.linalg.matrix_rank(jax.lax.stop_gradient(today), rtol=1e-6) == len(today),

@@ -103,7 +103,7 @@ def mlmc(
         with until_interrupted():  # the estimate so far comes back, marked
             search.run(tol, max_level, max_cost, is_late, bar)
         readings = {name: search.reading(name, tol) for name in held}
-        levels = Levels.of(search.samples, ladder.refinement)
+        levels = Levels._of(search.samples, ladder.refinement)
         bias = remaining_bias(search.samples, "value", ladder.refinement)
 
     broken = flag(Doubt.UNCOUPLED, (levels.consistency > BROKEN).any(0))

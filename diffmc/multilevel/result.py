@@ -51,7 +51,7 @@ class Levels(eqx.Module):
     refinement: int = eqx.field(static=True)
 
     @staticmethod
-    def of(samples: Sequence[Samples], refinement: int) -> "Levels":
+    def _of(samples: Sequence[Samples], refinement: int) -> "Levels":
         mean, stderr = map(np.stack, zip(*(s.moments("value") for s in samples), strict=True))
         powers = [s.readings["powers"] for s in samples]
         (second, third, fourth, fine, square, coarse), errors = (

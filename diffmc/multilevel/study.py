@@ -84,7 +84,7 @@ def mlmc_study(
         samples.append(level := Samples(ladder, number, Job(), sampler, words))
         batches = -(-paths // level.layout.paths)
         level.grow(1 << (batches - 1).bit_length() if level.layout.nested else batches)
-    levels = Levels.of(samples, ladder.refinement)
+    levels = Levels._of(samples, ladder.refinement)
     if not np.isfinite(levels.mean).all():
         warn("some paths gave NaN or infinity; check the payoff, or try a smaller max_step")
     if (levels.consistency > BROKEN).any():

@@ -118,7 +118,7 @@ class Barrier(Product):
         sampled = self._amounts(alive, alive[-1] * option, option)
         if moves is None or moves.origin is None:
             return sampled
-        return moves.estimate(sampled, self._by_survival(moves))
+        return moves._estimate(sampled, self._by_survival(moves))
 
     def _amounts(self, alive: Array, surviving: Array, option: Array) -> Array:
         """From the chance of surviving each date, and the option with and without the barrier."""

@@ -60,4 +60,4 @@ class Digital(Product):
         mean = mean_payout(self.pays, self.kind, law, self.strike)
         if self.smooth:
             return mean
-        return law.estimate(payout(self.pays, self.kind, spot, self.strike), mean)
+        return law._estimate(payout(self.pays, self.kind, spot, self.strike), mean)

@@ -142,7 +142,7 @@ class Auto(Recipe):
         self.greeks = greeks
         self.pilot = as_pilot(pilot)
 
-    def fit(self, problem: Problem, key: Key) -> FittedSampler:
+    def _fit(self, problem: Problem, key: Key) -> FittedSampler:
         space, dim = problem.space, problem.space.dim
         target = problem.with_greeks() if self.greeks else problem
         size = problem.pilot_size(self.pilot)

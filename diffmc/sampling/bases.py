@@ -8,7 +8,7 @@ from jax import Array
 
 from diffmc.core.arrays import matmul
 from diffmc.core.inputs import as_choice, as_count
-from diffmc.core.limits import MAX_STEPS
+from diffmc.core.limits import MAX_FOR_A_PATH, MAX_STEPS
 from diffmc.sampling.rotations import principal_increments
 from diffmc.sampling.sampler import Space
 
@@ -50,6 +50,10 @@ class Knots(NamedTuple):
         steps = len(space.times)
         if self.number is None or self.number >= steps:
             return Basis(None, space.dim)
+        if (most := MAX_FOR_A_PATH // (space.dim * space.factors)) < self.number:
+            raise ValueError(
+                f"knots must be at most {most:,} in dimension {space.dim:,}; got {self.number:,}"
+            )
         if self.kind == "principal":
             functions = principal_increments(space)[:, : self.number]
         else:

@@ -75,7 +75,7 @@ class GHS(Recipe):
         check_type("start", start, (FittedSampler, type(None)), "a sampler returned by fit")
         self.start = start
 
-    def fit(self, problem: Problem, key: Key) -> FittedSampler:
+    def _fit(self, problem: Problem, key: Key) -> FittedSampler:
         import optimistix  # slow to import
 
         smooth, basis = problem.stand_in(self.surrogate), self.knots.basis(problem.space)

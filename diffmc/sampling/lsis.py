@@ -164,7 +164,7 @@ class LSIS(Recipe):
             density.params, lambda params, _: eqx.tree_at(lambda d: d.params, self.density, params)
         )
 
-    def fit(self, problem: Problem, key: Key) -> FittedSampler:
+    def _fit(self, problem: Problem, key: Key) -> FittedSampler:
         basis = self.knots.basis(problem.space)
         found = search(
             problem,

@@ -47,7 +47,7 @@ class Problem(NamedTuple):
         return jnp.where(jnp.isfinite(values), values, 0)
 
     def pilot_size(self, pilot: int | None) -> int:
-        most = _MAX_PILOT_NUMBERS // max(self.space.dim, 1)
+        most = _MAX_PILOT_NUMBERS // max(self.space.dim, 1) // PILOT_CHUNK * PILOT_CHUNK
         if pilot is not None and pilot > most:
             raise ValueError(
                 f"pilot must be at most {most:,} in dimension {self.space.dim:,}; got {pilot:,}"
@@ -79,5 +79,5 @@ class Recipe(eqx.Module):
     """A way to fit a sampler, on draws of its own."""
 
     @abc.abstractmethod
-    def fit(self, problem: Problem, key: Key) -> FittedSampler:
+    def _fit(self, problem: Problem, key: Key) -> FittedSampler:
         """Pure JAX. The problem has at least one dimension."""

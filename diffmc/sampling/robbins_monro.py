@@ -61,7 +61,7 @@ class RobbinsMonro(Recipe):
         self.iterations = as_count("iterations", iterations, 1, 10**7)
         self.batch = as_count("batch", batch, 16, 2**16)
 
-    def fit(self, problem: Problem, key: Key) -> FittedSampler:
+    def _fit(self, problem: Problem, key: Key) -> FittedSampler:
         import optax  # slow to import
 
         dim, batch = problem.space.dim, problem.pilot_size(self.batch)

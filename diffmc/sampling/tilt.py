@@ -78,7 +78,7 @@ class BarrierTilt(Recipe):
     the one speed that gets it there by expiry.
     """
 
-    def fit(self, problem: Problem, key: Key) -> FittedSampler:
+    def _fit(self, problem: Problem, key: Key) -> FittedSampler:
         model, option = problem.contract or (None, None)
         if not (
             isinstance(model, BlackScholes)

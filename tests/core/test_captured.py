@@ -11,6 +11,8 @@ import pytest
 import diffmc as dm
 from tests.helpers import compilations
 
+pytestmark = pytest.mark.quick
+
 LEVEL = 1.0
 
 

@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 from scipy import special
 
-from diffmc.core.special import fast_log, reciprocal, safe_sqrt, scaled_tail, tail_quantile
+from diffmc.core.special import (
+    fast_exp,
+    fast_log,
+    reciprocal,
+    safe_sqrt,
+    scaled_tail,
+    tail_quantile,
+)
+
+pytestmark = pytest.mark.quick
 
 
 @pytest.mark.parametrize(("dtype", "power"), [(np.float64, 300), (np.float32, 37)])
@@ -31,3 +40,11 @@ def test_derivatives():
     assert jax.hessian(reciprocal)(2.0) == pytest.approx(1 / 4)
     assert jax.grad(safe_sqrt)(0.0) == 0
     assert np.isnan(safe_sqrt(jnp.nan))
+
+
+def test_fast_exp_is_exp_to_rounding():
+    x = np.concatenate([np.linspace(-1, 1, 20_001), np.linspace(-708, 709, 20_001)])
+    assert np.max(abs(jax.jit(fast_exp)(x) / np.exp(x) - 1) / (1 + abs(x))) < 4e-16
+    ends = np.array([0, -np.inf, -800, 800, np.inf, np.nan])
+    np.testing.assert_array_equal(jax.jit(fast_exp)(ends), [1, 0, 0, np.inf, np.inf, np.nan])
+    assert jax.grad(jax.grad(fast_exp))(np.float64(1)) == pytest.approx(np.e, rel=1e-15)

@@ -14,6 +14,8 @@ import diffmc as dm
 from tests.engine.cluster import HEARTBEAT_SECONDS, answers, figures, problem
 from tests.helpers import ROOT, assert_trees_close
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("axes", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
 def test_a_users_mesh_gives_the_same_answers(axes):

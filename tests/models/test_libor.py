@@ -6,6 +6,8 @@ import diffmc as dm
 from experiments.problems import CAPRIOTTI_STEP, capriotti_model, case, libor_benchmark
 from tests.helpers import assert_agrees, libor, reference_prices, reference_table
 
+pytestmark = pytest.mark.quick
+
 
 def plain_curves(model, z, substeps):
     """The curve on each fixing date, by the formula as it is printed."""

@@ -7,6 +7,8 @@ import diffmc as dm
 from diffmc.sampling.random import as_key, normals, stream_key
 from tests.helpers import assert_agrees, assert_trees_close, black_scholes, libor, sample_mean
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("rates", [8, 30])
 def test_errors_are_those_of_each_paths_own_gradient(rates):

@@ -7,8 +7,17 @@ from scipy.stats import qmc
 
 import diffmc as dm
 from diffmc.sampling.random import as_key, stream_key
-from diffmc.sampling.sobol import TABLE_DIM, digits, reverse_bits, scramble, sobol_normals
+from diffmc.sampling.sobol import (
+    TABLE_DIM,
+    _direction_numbers,
+    digits,
+    reverse_bits,
+    scramble,
+    sobol_normals,
+)
 from tests.helpers import assert_agrees, black_scholes, sample_mean
+
+pytestmark = pytest.mark.quick
 
 
 def members(first, count):
@@ -18,6 +27,11 @@ def members(first, count):
 def points(seed, dim, replicates, size):
     draw = jax.jit(sobol_normals, static_argnums=(1, 2, 3))
     return np.asarray(draw(stream_key(as_key(seed), 0), dim, replicates, size))
+
+
+def test_every_direction_number_is_scipys():
+    theirs = qmc.Sobol(TABLE_DIM, scramble=False, bits=32)._sv
+    np.testing.assert_array_equal(reverse_bits(_direction_numbers(TABLE_DIM)), theirs)
 
 
 def test_blocks_hold_scipys_points_from_the_first_on():

@@ -1,0 +1,59 @@
+import pickle
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import pytest
+
+import diffmc as dm
+from tests.helpers import assert_agrees
+from tests.stored.samples import FIXINGS, MARKET, inputs, problem
+
+pytestmark = pytest.mark.quick
+FILES = sorted(Path(__file__).parent.glob("*.pickle"))
+
+
+def asian(**changes):
+    return dm.analytic.geometric_asian(**MARKET | {"strike": 100, "fixings": FIXINGS} | changes)
+
+
+def copied(value):
+    return pickle.loads(pickle.dumps(value))
+
+
+@pytest.fixture(params=FILES, ids=lambda path: path.stem)
+def stored(request):
+    """What an earlier release stored, after this one has stored and loaded it again."""
+    return copied(pickle.loads(request.param.read_bytes()))
+
+
+def test_models_products_and_samplers_come_back_equal(stored):
+    for old, new in zip(stored["inputs"], inputs(), strict=True):
+        assert eqx.tree_equal(old, new, copied(new)), new
+
+
+def test_fitted_samplers_and_policies_still_price(stored):
+    model, option = problem()
+    for sampler in stored["results"]["samplers"]:
+        assert sampler.method in repr(sampler)
+        assert_agrees(dm.price(model, option, key=1, sampler=sampler), asian(), cap=0.15)
+    # Without dividends a call is never worth exercising early.
+    call = dm.analytic.black_scholes(**MARKET, strike=100, expiry=1)
+    assert_agrees(dm.price(model, stored["results"]["exercise"], key=1), call, cap=0.01, bias=0.01)
+
+
+def test_results_keep_their_figures_and_their_methods(stored):
+    results = stored["results"]
+    assert all(repr(result) for result in results.values())
+    price, risk, levels = results["price"], results["greeks"], results["multilevel"]
+    assert_agrees(dm.merge([price, dm.price(*problem(), key=1)]), asian(), cap=0.002)
+    vega, slope = jax.grad(lambda x: asian(vol=x[0], strike=x[1]))([0.2, 100.0])
+    assert_agrees((risk.value.vol, risk.stderr.vol), vega, cap=0.02)
+    assert_agrees((risk.terms.value.strike, risk.terms.stderr.strike), slope, cap=1e-3)
+    assert list(risk.to_frame().index[:3]) == ["price", "spot", "vol"]
+    gamma = jax.hessian(lambda spot: asian(spot=spot))(100.0)
+    assert_agrees(results["hessian"], gamma, cap=2e-4)
+    assert_agrees((levels.greeks.value.vol, levels.greeks.stderr.vol), vega, cap=0.1)
+    assert results["study"].levels.steps.tolist() == [2, 4, 8]
+    assert results["comparison"]["Sobol"].variance_ratio > 10
+    assert_agrees(dm.quote_risk(results["calibration"], dm.European(100, 1), key=0), 1, cap=0.01)
