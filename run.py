@@ -2,6 +2,7 @@
 
     python3 run.py test [pytest arguments]
     python3 run.py lint
+    python3 run.py docs                  builds the manual into site/
     python3 run.py NAME [arguments]      for experiments/NAME.py
 
 It needs only Python 3.11 or later and access to PyPI. The environment is kept in the checkout,
@@ -48,6 +49,8 @@ def main():
         run(python, "-m", "ruff", "check", ".")
         run(python, "-m", "ruff", "format", "--check", ".")
         run(python, "-m", "mypy")
+    elif job == "docs":
+        run(environment("docs"), "-m", "mkdocs", *(arguments or ["build", "--strict"]))
     elif job in experiments:
         run(environment("experiments"), "-m", f"experiments.{job}", *arguments)
     else:

@@ -1,6 +1,8 @@
 """The programs that diffmc is timed against."""
 
+import json
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +10,7 @@ from pathlib import Path
 import QuantLib as ql
 
 _TODAY = ql.Date(1, 1, 2025)
+_FINANCEPY = "financepy==1.1.2"
 _DAYS = ql.Actual360()
 
 
@@ -17,6 +20,31 @@ def scalar_c() -> Callable[[], float]:
     source = Path(__file__).with_name("libor.c")
     subprocess.run(["cc", "-O2", source, "-lm", "-o", "libor"], cwd=folder.name, check=True)
     return lambda: 1e-6 * float(subprocess.check_output([Path(folder.name, "libor")]))
+
+
+def financepy_heston(model, option, paths: int, steps: int) -> Callable[[], float]:
+    """A one-year call by FinancePy's QE scheme. The result gives the seconds that a path took.
+
+    FinancePy pins its own NumPy, so it is installed apart, in ``build/financepy``.
+    """
+    folder = Path(__file__).parents[1] / "build" / "financepy"
+    python, stamp = folder / "bin" / "python", folder / _FINANCEPY
+    if not stamp.exists():
+        subprocess.run([sys.executable, "-m", "venv", "--clear", folder], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", _FINANCEPY], check=True)
+        stamp.touch()
+    command = [python, "-I", Path(__file__).with_name("financepy_heston.py")]
+    worker = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    market = map(float, (model.spot, option.strike, model.rate))
+    variance = map(float, (model.v0, model.kappa, model.theta, model.vol_of_vol, model.rho))
+    request = json.dumps([*market, paths, steps, *variance])
+
+    def measure() -> float:
+        print(request, file=worker.stdin, flush=True)
+        return float(worker.stdout.readline())
+
+    measure()  # compiles
+    return measure
 
 
 def _flat(rate: float) -> ql.YieldTermStructureHandle:
@@ -39,6 +67,14 @@ def _lognormal(model) -> ql.BlackScholesMertonProcess:
         _flat(float(model.rate)),
         ql.BlackVolTermStructureHandle(vol),
     )
+
+
+def quantlib_european(model, option, paths: int) -> float:
+    payoff = ql.PlainVanillaPayoff(ql.Option.Call, float(option.strike))
+    call = ql.VanillaOption(payoff, ql.EuropeanExercise(_date(option.expiry)))
+    settings = {"timeSteps": 1, "requiredSamples": paths, "seed": 1}
+    call.setPricingEngine(ql.MCEuropeanEngine(_lognormal(model), "pseudorandom", **settings))
+    return call.NPV()
 
 
 def quantlib_bermudan(model, option, paths: int, pilot: int, seed: int) -> float:

@@ -23,6 +23,10 @@ def asian_benchmark() -> tuple[dm.BlackScholes, dm.Asian]:
     return dm.BlackScholes(100, 0.2, 0.05), dm.Asian(100, np.arange(1, 65) / 72)
 
 
+def heston_benchmark() -> tuple[dm.Heston, dm.European]:
+    return dm.Heston(100, 0.04, 1.5, 0.04, 0.5, -0.7, 0.03), dm.European(100, 1)
+
+
 CAPRIOTTI_STEP = 1 / 12
 
 

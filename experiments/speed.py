@@ -1,4 +1,4 @@
-"""Time diffmc against scalar C and QuantLib: one core, float64."""
+"""Time diffmc against scalar C, QuantLib and FinancePy: one core, float64."""
 
 import argparse
 from functools import partial
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import diffmc as dm
 from diffmc.core.tables import format_table
 from experiments import peers
-from experiments.problems import asian_benchmark, libor_benchmark
+from experiments.problems import asian_benchmark, heston_benchmark, libor_benchmark
 from experiments.timing import best_of, machine, pin_to_one_core, seconds
 
 
@@ -17,8 +17,8 @@ def per_path(job, paths):
     return lambda: seconds(partial(job, paths=paths)) / paths
 
 
-def compare(name, peer_name, peer, problem, paths, rounds, **settings):
-    """The table's rows for one problem: the peer's price, then ours."""
+def compare(name, others, problem, paths, rounds, **settings):
+    """The table's rows for one problem: the peers' prices, then ours against each."""
     jobs = {
         "price": partial(dm.price, sampler=dm.Plain()),
         "greeks": partial(dm.greeks, sampler=dm.Plain()),
@@ -29,12 +29,13 @@ def compare(name, peer_name, peer, problem, paths, rounds, **settings):
         for task, job in jobs.items()
     }
     first = {task: measure() for task, measure in sides.items()}
-    warm = best_of(rounds, {"peer": peer} | sides)
-    rows = [[f"{name}: {peer_name} price", f"{1e6 * warm['peer']:.3f}", "", "", "", ""]]
+    warm = best_of(rounds, others | sides)
+    rows = [[f"{name}: {peer} price", f"{1e6 * warm[peer]:.3f}", "", "", "", ""] for peer in others]
     for task in sides:
-        ratios = warm[task] / warm["peer"], warm["peer"] / warm[task], warm[task] / warm["price"]
-        compiling = (first[task] - warm[task]) * paths
-        cells = [f"{1e6 * warm[task]:.3f}", *(f"{r:.2f}" for r in ratios), f"{compiling:.1f}"]
+        slower = ", ".join(f"{warm[task] / warm[peer]:.2f}" for peer in others)
+        faster = ", ".join(f"{warm[peer] / warm[task]:.1f}" for peer in others)
+        own, compiling = warm[task] / warm["price"], (first[task] - warm[task]) * paths
+        cells = [f"{1e6 * warm[task]:.3f}", slower, faster, f"{own:.2f}", f"{compiling:.1f}"]
         rows.append([f"{name}: diffmc {task}", *cells])
     return rows
 
@@ -74,19 +75,20 @@ def main() -> None:
 
     asian, (libor, swaptions), c = asian_benchmark(), libor_benchmark(), peers.scalar_c()
     hjm = dm.HJM(libor.forwards, libor.vols, libor.accrual)
-    heston = dm.Heston(100, 0.04, 1.5, 0.04, 0.5, -0.7, 0.03), dm.European(100, 1)
-    asian_peer = per_path(partial(peers.quantlib_asian, *asian), 2**15)
-    heston_peer = per_path(partial(peers.quantlib_heston, *heston, steps=64), 2**15)
+    heston = heston_benchmark()
+    asian_peers = {"QuantLib": per_path(partial(peers.quantlib_asian, *asian), 2**14)}
+    heston_peers = {
+        "QuantLib": per_path(partial(peers.quantlib_heston, *heston, steps=64), 2**14),
+        "FinancePy": peers.financepy_heston(*heston, paths=2**14, steps=64),
+    }
     sde = dm.SDE(lambda x, time, _: 0.05 * x, elastic, 100, {"vol": 0.2}, rate=0.05), heston[1]
     scan, milstein = per_path(by_hand(64), 2**17), {"max_step": 1 / 64, "scheme": "milstein"}
     rows = [
-        *compare("LIBOR", "scalar C", c, (libor, swaptions), 2**15, rounds),
-        *compare("HJM of the same size", "LIBOR C", c, (hjm, swaptions), 2**15, rounds),
-        *compare("Asian, 64 dates", "QuantLib", asian_peer, asian, 2**19, rounds),
-        *compare(
-            "Heston, 64 steps", "QuantLib", heston_peer, heston, 2**17, rounds, max_step=1 / 64
-        ),
-        *compare("SDE, 64 steps", "a scan's", scan, sde, 2**17, rounds, **milstein),
+        *compare("LIBOR", {"scalar C": c}, (libor, swaptions), 2**15, rounds),
+        *compare("HJM of the same size", {"LIBOR C": c}, (hjm, swaptions), 2**15, rounds),
+        *compare("Asian, 64 dates", asian_peers, asian, 2**19, rounds),
+        *compare("Heston, 64 steps", heston_peers, heston, 2**17, rounds, max_step=1 / 64),
+        *compare("SDE, 64 steps", {"a scan's": scan}, sde, 2**17, rounds, **milstein),
     ]
     header = ["", "µs a path", "time / peer", "peer / time", "time / price", "compile, s"]
     print(machine(), format_table(header, rows), sep="\n")

@@ -1,11 +1,13 @@
 import ast
+import inspect
 import re
 
 import pytest
 
+import diffmc as dm
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 LAYERS = [
     "core",
     "analytic",
@@ -25,8 +27,20 @@ def test_examples_run_and_links_resolve(page):
     text = page.read_text(encoding="utf-8")
     for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / link).exists(), link
-    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+    # A block that cannot run here follows a comment that says why.
+    code = "\n".join(re.findall(r"(?<!-->\n)```python\n(.*?)```", text, re.DOTALL))
     exec(compile(code, page.name, "exec"), {"__name__": __name__})
+
+
+def test_the_reference_lists_every_public_name():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES if page.parent.name == "api")
+    names = {
+        f"{module.__name__}.{name}"
+        for module in (dm, dm.analytic, dm.extend, dm.plot)
+        for name in module.__all__
+        if not inspect.ismodule(getattr(module, name))
+    }
+    assert names <= set(re.findall(r"^::: (\S+)", text, re.MULTILINE))
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -34,5 +48,11 @@ def test_layers_import_one_way(layer):
     allowed = {f"diffmc.{name}" for name in LAYERS[: LAYERS.index(layer) + 1]}
     for path in (ROOT / "diffmc" / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("diffmc"):
-                assert ".".join(node.module.split(".")[:2]) in allowed, path
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                packages = {".".join((prefix + x.name).split(".")[:2]) for x in node.names}
+                assert {name for name in packages if name.startswith("diffmc")} <= allowed, path
+
+
+def test_every_package_is_a_layer():
+    assert {path.parent.name for path in (ROOT / "diffmc").glob("*/__init__.py")} == set(LAYERS)
