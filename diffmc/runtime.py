@@ -12,7 +12,7 @@ from diffmc.core.inputs import as_count, check_type
 _XLA_FLAGS = {
     # Processors without 512-bit vectors ignore the preference.
     "xla_cpu_prefer_vector_width": 512,
-    # Devices meet once, at the end of a run. By default XLA aborts the process if a busy core
+    # Devices meet only at the end of a run. By default XLA aborts the process if a busy core
     # arrives 40 seconds after the others.
     "xla_cpu_collective_call_warn_stuck_timeout_seconds": 3600,
     "xla_cpu_collective_call_terminate_timeout_seconds": 86400,

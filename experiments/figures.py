@@ -26,7 +26,7 @@ def capriotti_figure1(folder: Path) -> None:
     }
     for name, recipe in recipes.items():
         proposal = dm.fit(recipe, model, call, key=0).proposal
-        axes.plot(z, norm.pdf(z) / np.exp(proposal.log_weight(z[None])), "--", label=name)
+        axes.plot(z, norm.pdf(z) / np.exp(proposal._log_weight(z[None])), "--", label=name)
     axes.set(xlabel="z", ylabel="density", title="Figure 1: sampling densities for a call")
     axes.legend()
     page.savefig(folder / "capriotti_figure1.png")

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -12,6 +13,7 @@ if jax.__version_info__ < (0, 11):
         os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
     )
 dm.setup(cores=2)
+gc.set_threshold(100_000)  # tracing makes many objects, and collecting them often is slow
 
 MAPS = Path("/proc/self/maps")
 
@@ -22,3 +24,11 @@ def release_compiled_programs():
     yield
     if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        mark = item.get_closest_marker("slow_except")
+        if mark and item.callspec.id not in mark.args:
+            item.add_marker("slow")

@@ -28,6 +28,7 @@ RESULTS = [
     *(dm.FittedSampler, dm.Integrand, dm.DiffmcWarning, dm.extend.TimeGrid, dm.extend.Stepping),
     *(dm.extend.Block, dm.extend.Space),
 ]
+PARTS = {dm.FittedSampler: {"points", "rotations", "proposal"}}  # of types that are not public
 UNNAMED = [Bridges, Law, Levels, Sensitivities, Tenor, Trial]
 
 
@@ -45,7 +46,9 @@ def members(kind):
     own = [b for b in kind.__mro__ if b.__module__.startswith("diffmc") and b not in inherited]
     taken = {name for base in inherited for name in vars(base)}
     names = {name for base in own for name in [*vars(base), *inspect.get_annotations(base)]}
-    return sorted(name for name in names - taken if not name.startswith("_"))
+    return sorted(
+        name for name in names - taken - PARTS.get(kind, set()) if not name.startswith("_")
+    )
 
 
 def describe(name, value):

@@ -29,6 +29,7 @@ SAMPLES = {
 
 
 @pytest.mark.parametrize("table", SAMPLES)
+@pytest.mark.slow_except("capriotti_table3", "feng_knock_in")
 def test_price_and_ratios_agree_with_the_check(table):
     row, _ = printed.rows(table)[SAMPLES[table]]
     check = reference_table(table)[SAMPLES[table]]
@@ -52,6 +53,7 @@ def test_the_flex_caps_surrogate_follows_the_papers_rule():
     np.testing.assert_allclose(ours, expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_auto_gains_ten_times_what_capriotti_prints():
     row, figures = printed.rows("capriotti_table4")[1]
     model, cap, max_step, _ = case("capriotti_table4", row)

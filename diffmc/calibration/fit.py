@@ -19,12 +19,12 @@ from diffmc.calibration.verdict import judged
 from diffmc.core.checked import checked_array, enforce_rules
 from diffmc.core.doubts import warn
 from diffmc.core.functions import UserFunction
-from diffmc.core.inputs import Numbers, as_choice, as_count, check_rank, is_transformed
+from diffmc.core.inputs import Numbers, as_choice, as_count, check_rank
 from diffmc.core.model import Model
 from diffmc.core.product import Product
 from diffmc.core.rows import Rows
 from diffmc.engine.fit import as_sampler, fitted
-from diffmc.engine.host import interruptions, progress_bar
+from diffmc.engine.host import check_agreement, check_untraced, interruptions, progress_bar
 from diffmc.engine.integrand import Discounted
 from diffmc.engine.run import Run, as_paths
 from diffmc.products.portfolio import Portfolio, as_products
@@ -114,8 +114,7 @@ def calibrate(
         check_arbitrage: Whether to refuse vanillas that the starting spot and curves rule out.
         paths: 32,768 by default. It and the other arguments are as for ``price``.
     """
-    if is_transformed():
-        raise TypeError("calibrate loops on the host, so it cannot be used under jit, vmap or grad")
+    check_untraced("calibrate")
     unknowns, items = Unknowns.of(model, start, free), as_products("products", products)
     first, limits = unknowns.built(unknowns.tree), unknowns.bounds(bounds)
     convention = as_choice("quoted_as", quoted_as, ("price", *CONVENTIONS))
@@ -159,6 +158,9 @@ def calibrate(
     objective = Objective(
         unknowns, contract, run, quotes, shares, _penalty(regularise, unknowns), convention
     )
+    if run is not None:
+        asked = contract._given, x, quotes, shares, objective.penalty, limits, run.key
+        check_agreement(asked, convention, steps, run.layout)
     at_start = objective.at(x)
     rows.require(
         np.isfinite(at_start.values + at_start.jacobian[: len(items)].sum(1)),

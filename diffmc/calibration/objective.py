@@ -80,6 +80,9 @@ class Objective(eqx.Module):
     def with_key(self, key: Any) -> "Objective":
         return self if self.run is None else eqx.tree_at(lambda o: o.run.key, self, key)
 
+    def here(self) -> "Objective":
+        return dataclasses.replace(self, run=self.run and self.run.here(self.contract))
+
     def evaluator(self) -> Callable[[np.ndarray], Evaluation]:
         evaluate = _evaluate.partial(self)
         return lambda x: Evaluation._make(np.asarray(part, float) for part in evaluate(x))
@@ -89,7 +92,7 @@ class Objective(eqx.Module):
 
 
 def _simulated(contract: Discounted, run: Run) -> tuple[Array, Array]:
-    measurement = Job(traced=True).agreed(contract, run, run.devices)
+    measurement = Job(traced=True).agreed(contract, run)
     kernel = measurement.kernel
     tally = run.tally(kernel, measurement.sample, keep=True)["value"]
     replicates = lax.stop_gradient(tally.replicates)

@@ -23,7 +23,9 @@ from diffmc.engine.book import Priceable
 from diffmc.engine.run import as_paths
 from diffmc.risk.greeks import greeks
 from diffmc.risk.merge import merge
+from diffmc.sampling.problem import Recipe
 from diffmc.sampling.random import as_key, stream_key
+from diffmc.sampling.sampler import Sampler
 
 _RUNS = 8  # independent ones, whose spread gives the error
 _MOST_PRODUCTS = 12
@@ -64,19 +66,24 @@ def quote_risk(
     *,
     key: Any,
     paths: int | None = None,
-    **settings: Any,
+    sampler: Sampler | Recipe | None = None,
+    max_step: float | None = None,
+    scheme: str | None = None,
+    controls: Any = None,
 ) -> Estimate:
     """The derivative of the product's price in each quote, as if the model were fitted again.
 
     The result has a last axis over the quotes, in their own convention: for vols it is a vega.
     Numbers at a bound stay there. The error is that of the product's own Greeks, and leaves out
-    the calibration's. The other keywords go to ``greeks``.
+    the calibration's. The keywords are those of ``price``.
     """
     check_type("calibration", calibration, Calibration, "what calibrate returns")
+    calibration = dataclasses.replace(calibration, _objective=calibration._objective.here())
     objective, x, words = calibration._objective, calibration.values, as_key(key)
-    each = -(-as_paths(paths) // _RUNS)
+    settings: Any = {"sampler": sampler, "max_step": max_step, "scheme": scheme}
+    settings |= {"controls": controls, "paths": -(-as_paths(paths) // _RUNS)}
     runs = [
-        greeks(calibration.model, product, key=stream_key(words, 2**16 + i), paths=each, **settings)
+        greeks(calibration.model, product, key=stream_key(words, 2**16 + i), **settings)
         for i in range(_RUNS)
     ]
     slopes = jax.jacfwd(lambda x: ravel_pytree(objective.unknowns.model(x))[0])(jnp.asarray(x))

@@ -57,9 +57,9 @@ class Curve(Checked):
         """
         return Curve(*bootstrap.zero_rates_from_swaps(maturities, rates, period, _interpolated))
 
-    def forwards(self, dates: Numbers) -> Array:
-        """The simple rates between neighbouring ``dates``, as ``LiborMarketModel`` takes them."""
-        times = np.asarray(as_dates("dates", dates))
+    def forwards(self, times: Numbers) -> Array:
+        """The simple rates between neighbouring ``times``, as ``LiborMarketModel`` takes them."""
+        times = np.asarray(as_dates("times", times))
         return jnp.expm1(jnp.diff(accumulated(self, times))) / np.diff(times)
 
     def discount(self, times: Numbers) -> Array:

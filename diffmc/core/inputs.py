@@ -30,7 +30,7 @@ def is_transformed() -> bool:
     return type(find_top_trace(())).__name__ != "EvalTrace"
 
 
-def _is_traced(value: Any) -> bool:
+def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
@@ -55,7 +55,7 @@ def check_rank(name: str, shape: tuple[int, ...], ranks: Sequence[int]) -> None:
 
 def as_array(name: str, value: Numbers) -> Array:
     """A float array: a leaf that has a gradient and does not recompile when its value changes."""
-    if _is_traced(value):
+    if is_traced(value):
         return jnp.asarray(value, dtype=float)
     with jax.ensure_compile_time_eval():  # so that constants written inside jit are checked too
         return jnp.asarray(_on_host(name, value), dtype=float)
@@ -72,7 +72,7 @@ def as_tree(name: str, tree: Any) -> Any:
 
 def as_static(name: str, value: Numbers, ranks: Sequence[int]) -> np.ndarray:
     """A host array of times, which shape the computation and so cannot be traced."""
-    if _is_traced(value):
+    if is_traced(value):
         raise TypeError(
             f"{name} must be Python or NumPy numbers; got a traced value. Dates and step sizes "
             "are static: they cannot be differentiated, mapped over or passed through jit"

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from diffmc.core.inputs import as_choice
+
 
 def _dates(value: ArrayLike) -> np.ndarray:
     return np.asarray(value, dtype=np.float64)
@@ -161,6 +163,6 @@ class Conditional(Observable):
     need: str = eqx.field(static=True)
     _description = "the law of the spot's last move"
 
-    def __init__(self, date: ArrayLike, start: ArrayLike = 0.0, need: str = "needed") -> None:
+    def __init__(self, date: ArrayLike, start: ArrayLike = 0.0, *, need: str = "needed") -> None:
         self.date, self.start = np.broadcast_arrays(_dates(date), _dates(start))
-        self.need = need
+        self.need = as_choice("need", need, ("needed", "wanted", "optional"))

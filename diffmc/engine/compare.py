@@ -78,7 +78,7 @@ def compare(
         for i, sampler in enumerate(samplers):
             name = getattr(sampler, "method", type(sampler).__name__)
             named[f"{name} ({i})" if name in named and name != "Plain" else name] = sampler
-    recipes = {name: as_sampler(sampler) for name, sampler in named.items()}
+    recipes = {name: as_sampler(sampler, None) for name, sampler in named.items()}
 
     integrand, trials = problem_of(model, product, max_step, scheme), Comparison()
     for name, recipe in recipes.items():

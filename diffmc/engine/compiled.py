@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffmc.core.captured import captured_values
-from diffmc.core.inputs import concrete
+from diffmc.core.inputs import concrete, is_traced
 from diffmc.engine.devices import replicated
 
 Result = TypeVar("Result")
@@ -39,8 +39,7 @@ def _canonical(leaves: list[Any]) -> list[Any]:
 
 def constant(tree: Any) -> Any:
     """The tree, held fixed under differentiation."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-    return jax.lax.stop_gradient(tree) if traced else tree
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 class _Form:

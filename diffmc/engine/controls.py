@@ -63,7 +63,7 @@ class Control(AbstractControl):
     Args:
         payoff: A product, or a JAX function of one path's normals.
         value: Its exact price under the discretised model: a number, or a function of the model.
-            With a function, the control reduces the Greeks' errors as well.
+            With a product and a function, the control reduces the Greeks' errors as well.
     """
 
     payoff: Any

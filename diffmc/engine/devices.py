@@ -69,16 +69,20 @@ def from_all_devices(devices: int, tree: Any) -> Any:
     return lax.all_gather(tree, _axes()) if devices > 1 else jax.tree.map(lambda x: x[None], tree)
 
 
+def fingerprint(tree: Any, facts: Any, xp: Any = jnp) -> Any:
+    """A word that stands for a tree's numbers, its form and some static facts, in any process."""
+    leaves, structure = jax.tree.flatten(tree)
+    form = zlib.crc32(re.sub("0x[0-9a-fA-F]+", "", str((structure, facts))).encode())
+    words = xp.concatenate([xp.asarray(x).ravel().view(np.uint32) for x in leaves])
+    weights = np.random.default_rng(0).integers(2**32, size=len(words), dtype=np.uint32) | 1
+    return ((words ^ (words >> 16)) * weights).sum(dtype=np.uint32) ^ np.uint32(form)
+
+
 def differs(devices: int, tree: Any, facts: Any) -> Array | bool:
     """Whether the processes differ in a tree or in static facts. JAX does not check."""
     if devices == 1 or jax.process_count() == 1:
         return False
-    leaves, structure = jax.tree.flatten(lax.stop_gradient(tree))
-    form = zlib.crc32(re.sub("0x[0-9a-fA-F]+", "", str((structure, facts))).encode())
-    words = jnp.concatenate([lax.bitcast_convert_type(x, jnp.uint32).ravel() for x in leaves])
-    weights = np.random.default_rng(0).integers(2**32, size=len(words), dtype=np.uint32) | 1
-    mixed = (words ^ (words >> 16)) * weights
-    each = from_all_devices(devices, mixed.sum(dtype=jnp.uint32) + np.uint32(form))
+    each = from_all_devices(devices, fingerprint(lax.stop_gradient(tree), facts))
     return (each != each[0]).any()
 
 
@@ -97,10 +101,11 @@ def shared_mesh() -> Mesh | None:
     return mesh if mesh.is_multi_process else None
 
 
-def in_any_process(condition: bool) -> bool:
-    """Every process that shares the mesh must ask at the same point."""
+def from_all_processes(word: Any) -> np.ndarray:
+    """On the host, each process's word. All that share the mesh must ask at the same point."""
+    own = np.full(1, word, np.uint32)
     if (mesh := shared_mesh()) is None:
-        return condition
+        return own
     spread, whole = (NamedSharding(mesh, PartitionSpec(x)) for x in (mesh.axis_names, None))
-    each = jax.make_array_from_callback((mesh.size,), spread, lambda _: np.full(1, condition))
-    return bool(np.any(jax.jit(jnp.copy, out_shardings=whole)(each).addressable_data(0)))
+    each = jax.make_array_from_callback((mesh.size,), spread, lambda _: own)
+    return np.asarray(jax.jit(jnp.copy, out_shardings=whole)(each).addressable_data(0))

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,11 +11,11 @@ from jax import Array
 from diffmc.core.checked import enforce_rules
 from diffmc.core.doubts import EXPLANATIONS, FATAL, Doubt, warn
 from diffmc.core.estimate import Estimate
-from diffmc.core.inputs import concrete, is_transformed
+from diffmc.core.inputs import concrete, is_traced, is_transformed
 from diffmc.engine.controls import Controlled, as_controls
 from diffmc.engine.fit import as_sampler, fitted, with_coefficients
 from diffmc.engine.grow import Goal, grow
-from diffmc.engine.host import TRACED
+from diffmc.engine.host import TRACED, check_agreement
 from diffmc.engine.jobs import Job
 from diffmc.engine.kernel import Integrand
 from diffmc.engine.policies import with_policies
@@ -44,7 +43,7 @@ class Settings(NamedTuple):
 
 def _read(integrand: Integrand, job: Job, run: Run) -> tuple[dict[str, Reading], Array]:
     """The readings, and the doubts about any pathwise derivatives of them."""
-    measurement = job.agreed(integrand, run, run.devices)
+    measurement = job.agreed(integrand, run)
     tallies = run.tally(measurement.kernel, measurement.sample, measurement.extra)
     return measurement.readings(run, tallies), jnp.asarray(measurement.kernel.risk_flags, jnp.int32)
 
@@ -90,8 +89,10 @@ def estimates(
     paths = as_paths(settings.paths) if goal is None else goal.batch
     chunk_size = as_chunk_size(settings.chunk_size)
     recipe = as_sampler(settings.sampler)
-    if goal and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((integrand, key))):
-        raise TypeError(TRACED)
+    if goal is not None:
+        if is_traced((integrand, key)):
+            raise TypeError(TRACED)
+        check_agreement((job, integrand._given, key), goal.shared)
 
     integrand = with_policies(integrand, key)
     if controls:

@@ -32,9 +32,8 @@ _CONTROL_PILOT = 8192
 _DEFAULT_SAMPLER = Sobol()
 
 
-def as_sampler(sampler: Any) -> Sampler | Recipe:
-    if sampler is None:
-        return _DEFAULT_SAMPLER
+def as_sampler(sampler: Any, default: Sampler | None = _DEFAULT_SAMPLER) -> Sampler | Recipe:
+    sampler = default if sampler is None else sampler
     check_type("sampler", sampler, (Sampler, Recipe), "a sampler, such as Sobol() or Auto()")
     return sampler
 
@@ -139,7 +138,7 @@ def fit(
     nothing to fit comes back as it is. For ``expectation``, pass the function and its dimension in
     place of the model and the product.
     """
-    sampler, integrand = as_sampler(sampler), problem_of(model, product, max_step, scheme)
+    sampler, integrand = as_sampler(sampler, None), problem_of(model, product, max_step, scheme)
     enforce_rules(integrand, advise=False)
     result = fitted(sampler, integrand, as_key(key))
     if result is not sampler and isinstance(result, FittedSampler) and concrete(result.flags):

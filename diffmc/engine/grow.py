@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -61,6 +62,11 @@ class Goal:
         )
 
     @property
+    def shared(self) -> tuple[Any, ...]:
+        """What processes must agree on."""
+        return self.tol, self.rtol, self.max_paths, self.max_seconds < math.inf
+
+    @property
     def batch(self) -> int:
         return min(_BATCH, 1 << (self.max_paths.bit_length() - 1))
 
@@ -100,7 +106,7 @@ def grow(
         return old._replace(tally=tally, rounding=rounding)
 
     def verdict(done: int, readings: dict[str, Reading]) -> tuple[dict[str, Estimate], float]:
-        grown = layout.times(done)
+        grown = layout._grown(done)
         arrays = judged(readings, key, float(grown.paths), layout.size > 2)
         estimates, worst = as_estimates(arrays, grown), 0.0
         for name, estimate in estimates.items():

@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from diffmc.core.inputs import as_positive
-from diffmc.engine.devices import in_any_process, shared_mesh
+from diffmc.core.doubts import EXPLANATIONS, Doubt
+from diffmc.core.inputs import as_positive, is_transformed
+from diffmc.engine.devices import fingerprint, from_all_processes, shared_mesh
 
 _QUIET_SECONDS = 2.0
 
@@ -21,6 +22,19 @@ TRACED = (
 )
 
 
+def check_untraced(name: str, advice: str = "") -> None:
+    if is_transformed():
+        raise TypeError(
+            f"{name} loops on the host, so it cannot be used under jit, vmap or grad{advice}"
+        )
+
+
+def check_agreement(tree: Any, *facts: Any) -> None:
+    """Before a loop, which processes with different arguments would leave at different times."""
+    if shared_mesh() is not None and np.ptp(from_all_processes(fingerprint(tree, facts, np))):
+        raise ValueError(EXPLANATIONS[Doubt.MISMATCH])
+
+
 def as_seconds(max_seconds: float | None) -> float:
     return math.inf if max_seconds is None else as_positive("max_seconds", max_seconds)
 
@@ -28,7 +42,9 @@ def as_seconds(max_seconds: float | None) -> float:
 def timer(seconds: float) -> Callable[[], bool]:
     """Tells whether that long has passed. Processes agree, so that none waits for another."""
     deadline = time.monotonic() + seconds
-    return lambda: seconds < math.inf and in_any_process(time.monotonic() >= deadline)
+    return lambda: (
+        seconds < math.inf and bool(from_all_processes(time.monotonic() >= deadline).any())
+    )
 
 
 def interruptions() -> tuple[type[BaseException], ...]:

@@ -100,11 +100,11 @@ class Job(eqx.Module):
         kernel = integrand._kernel(self.estimator(run))
         return Measurement(kernel, value_sample(kernel))
 
-    def agreed(self, integrand: Integrand, run: Run, devices: int) -> Measurement:
+    def agreed(self, integrand: Integrand, run: Run) -> Measurement:
         """The measurement, spoilt unless every process was asked for the same one."""
         own = self.measurement(integrand, run)
         mismatch = differs(
-            devices, (self, integrand._root._given, run.key), (run.layout, type(run.sampler))
+            run.devices, (self, integrand._root._given, run.key), (run.layout, type(run.sampler))
         )
         flags = own.kernel.flags | flag(Doubt.MISMATCH, mismatch)
         return own._replace(kernel=own.kernel._replace(flags=flags))

@@ -1,5 +1,6 @@
 """One Monte Carlo run: the sampler, the key and the sizes."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -58,8 +59,14 @@ class Run(eqx.Module):
                 f"replicates of {self.layout.size:,}; a run needs two or more, and at most "
                 f"{MAX_PATHS:,} paths"
             )
-        large = self.layout.paths > (chunk_size or _SMALL_RUN)
+        large = self.layout.paths > min(chunk_size or _SMALL_RUN, _SMALL_RUN)
         self.devices = usable_devices(inputs) if large else 1
+
+    def here(self, inputs: Any) -> "Run":
+        """The same run on the devices at hand, for one that was set up elsewhere."""
+        run = copy.copy(self)
+        object.__setattr__(run, "devices", usable_devices(inputs))
+        return run
 
     def plan(self, kernel: Kernel, extra: int = 0, devices: int | None = None) -> Plan:
         """``extra`` counts the numbers that a path yields besides its values."""

@@ -17,9 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from diffmc.core.arrays import take_rows
 from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, Rule, number, static
 from diffmc.core.grid import Tenor
 from diffmc.core.inputs import Numbers, as_array
+from diffmc.core.jumps import with_derivatives
 from diffmc.core.model import Model, Normals, Simulation
 from diffmc.core.observables import Observable
 from diffmc.core.special import fast_exp, reciprocal
@@ -104,14 +106,17 @@ class LiborMarketModel(Model):
 
         def run(coefficients: Any, z: Normals) -> list[Array]:
             today, vols, shift = coefficients
-            start = (today + shift) * reciprocal(today + 1 / tenor.accruals[: needs.rates, None])
+            start = (today + shift) / (today + 1 / tenor.accruals[: needs.rates, None])
             curves = evolve_curve(
                 _LOG_EULER, tenor, needs.grid, needs.snapshots, start, vols, None, z
             )
 
             def forwards(date: np.ndarray, rate: np.ndarray) -> Array:
                 q, frequency = curves.at(date, rate), 1 / tenor.accruals[rate][..., None]
-                return (frequency - shift) * q * reciprocal(_rest(q)) - shift
+                moved = (frequency - shift) * q * reciprocal(_rest(q)) - shift
+                # Rounding must not take a rate that has stayed at a strike into the money.
+                first, given = (take_rows(x[:, :1], rate) for x in (start, today))
+                return with_derivatives(jnp.where(q == first, given, moved), moved)
 
             return rates.observe(requests, tenor, needs.grid, forwards)
 

@@ -12,14 +12,21 @@ import numpy as np
 from diffmc.core.checked import enforce_rules
 from diffmc.core.doubts import Doubt, flag
 from diffmc.core.estimate import Estimate
-from diffmc.core.inputs import as_count, as_positive, is_transformed
+from diffmc.core.inputs import as_count, as_positive
 from diffmc.core.limits import MAX_STEPS
 from diffmc.core.model import Model
 from diffmc.engine.book import Priceable
 from diffmc.engine.estimate import announce, with_breaks
 from diffmc.engine.fit import as_sampler
 from diffmc.engine.grow import judged
-from diffmc.engine.host import as_seconds, progress_bar, timer, until_interrupted
+from diffmc.engine.host import (
+    as_seconds,
+    check_agreement,
+    check_untraced,
+    progress_bar,
+    timer,
+    until_interrupted,
+)
 from diffmc.engine.jobs import Gradient, Job
 from diffmc.engine.tally import as_estimates
 from diffmc.multilevel.level import Ladder
@@ -82,7 +89,7 @@ def mlmc(
         max_cost: The budget, in fine steps over all paths. If it or ``max_seconds`` ends first, or
             you interrupt, the estimate so far comes back with a warning.
     """
-    check_untraced("mlmc")
+    check_untraced("mlmc", "; for derivatives pass greeks=True")
     words, tol = as_key(key), as_positive("tol", tol)
     ladder = Ladder.of(model, product, scheme, refinement, max_step, antithetic, words)
     max_level = finest_level(ladder, "max_level", max_level, FIRST_LEVELS - 1)
@@ -90,6 +97,8 @@ def mlmc(
     is_late = timer(as_seconds(max_seconds))
     sampler = as_sampler(sampler)
     enforce_rules(ladder.base, advise=False)
+    limits = tol, max_level, max_cost, max_seconds is None
+    check_agreement((ladder.base._given, words), ladder[1:], type(sampler), greeks, limits)
     job = Job()
     held: dict[str, Any] = {"value": None}
     if greeks is not False:
@@ -109,7 +118,7 @@ def mlmc(
     broken = flag(Doubt.UNCOUPLED, (levels.consistency > BROKEN).any(0))
     readings = {name: r._replace(flags=(r.flags.T | broken.T).T) for name, r in readings.items()}
     paths, coarsest = int(levels.paths.sum()), search.samples[0]
-    layout = Layout(coarsest.layout.times(coarsest.batches).replicates, 1)
+    layout = Layout(coarsest.layout._grown(coarsest.batches).replicates, 1)
     found = as_estimates(judged(readings, words, float(paths), False), layout)
     found = {name: dataclasses.replace(e, paths=paths) for name, e in found.items()}
     found = with_breaks(found, ladder.level(1).base, job)
@@ -125,11 +134,3 @@ def mlmc(
         scheme=ladder.base.stepping.scheme,
         antithetic=ladder.antithetic,
     )
-
-
-def check_untraced(name: str) -> None:
-    if is_transformed():
-        raise TypeError(
-            f"{name} loops on the host, so it cannot be used under jit, vmap or grad; "
-            "for derivatives pass greeks=True to mlmc"
-        )

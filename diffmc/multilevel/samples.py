@@ -34,7 +34,7 @@ def _is_tally(node: Any) -> bool:
 def _share(work: tuple[Level, Job], run: Run, span: Array, devices: int) -> Any:
     """This device's batches in the span: how many, and their readings."""
     (integrand, job), layout = work, run.layout
-    measurement = job.agreed(integrand, run, devices)
+    measurement = job.measurement(integrand, run)
     kernel = measurement.kernel
     draw, plan = run.draw(kernel), run.plan(kernel, measurement.extra, devices=1)
     batch = jax.jit(lambda i: tally(measurement.sample, draw, plan, i, keep=layout.nested))

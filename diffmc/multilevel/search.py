@@ -122,7 +122,7 @@ class Search:
             if bar.total > max_cost or any(count > s.most_batches for s, count in pairs):
                 return
             for level, count in pairs:
-                if count > level.batches:
+                if count > level.batches and not is_late():
                     level.grow(count)
                     bar.update(sum(s.steps * s.paths for s in samples) - bar.n)
 

@@ -13,8 +13,9 @@ from diffmc.core.model import Model
 from diffmc.core.tables import format_table
 from diffmc.engine.book import Priceable
 from diffmc.engine.fit import as_sampler
+from diffmc.engine.host import check_agreement, check_untraced
 from diffmc.engine.jobs import Job
-from diffmc.multilevel.adaptive import check_untraced, finest_level, mlmc
+from diffmc.multilevel.adaptive import finest_level, mlmc
 from diffmc.multilevel.level import Ladder
 from diffmc.multilevel.result import BROKEN, Levels, Multilevel
 from diffmc.multilevel.samples import Samples
@@ -77,8 +78,9 @@ def mlmc_study(
     check_untraced("mlmc_study")
     tolerances = np.atleast_1d(as_static("tols", tols, [0, 1]))
     words, paths = as_key(key), as_count("paths", paths, 1, MAX_PATHS // 2)
-    sampler = Plain() if sampler is None else as_sampler(sampler)
+    sampler = as_sampler(sampler, Plain())
     enforce_rules(ladder.base)
+    check_agreement((ladder.base._given, words), ladder[1:], type(sampler), max_level, paths, tols)
     samples = []
     for number in range(finest_level(ladder, "max_level", max_level, 1) + 1):
         samples.append(level := Samples(ladder, number, Job(), sampler, words))

@@ -46,7 +46,7 @@ class Payoff(Product):
 
     def schedule(self, model: Model) -> Schedule:
         before, last = (0.0, *self.dates)[-2:]
-        law = Conditional(last, before, "wanted") if self.splits > 1 else None
+        law = Conditional(last, before, need="wanted") if self.splits > 1 else None
         return Schedule((Spot(self.dates), law), last)
 
     def cashflows(self, observed: tuple[Array, Law | None]) -> Array:

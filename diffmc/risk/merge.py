@@ -57,6 +57,10 @@ def merge(results: Iterable[Any], *, weights: Numbers | None = None) -> Any:
     kind = Greeks if isinstance(parts[0], Greeks) else Estimate
     for i, part in enumerate(parts):
         check_type(f"results[{i}]", part, kind, f"of type {kind.__name__}")
+        if hasattr(part, "bias"):
+            raise TypeError(
+                f"results[{i}] comes from mlmc, whose bias pooling would hide; use a smaller tol"
+            )
         shapes = [[np.shape(x) for x in jax.tree.leaves(one)] for one in (part, parts[0])]
         if shapes[0] != shapes[1]:
             raise ValueError(f"results[{i}] must have the same shapes as results[0]")

@@ -62,7 +62,7 @@ def theta(
     """The price's derivative in today's date, for a year. A call's is usually negative.
 
     Spots, variances and forward rates stay as they are, and so does what is fixed or paid today.
-    The arguments are those of ``price``.
+    The arguments are those of ``price``, but for ``controls``.
     """
     integrand = Discounted.given(model, product, max_step, scheme)
     goal = Goal.of(paths, tol, rtol, max_paths, max_seconds, progress)

@@ -32,10 +32,10 @@ def defensive_pilot(problem: Problem, proposal: Proposal, key: Key, size: int) -
     dim, shares = problem.space.dim, np.array([4, 1, 2, 1]) / 8
     x = normal_columns(key, dim, size)
     own, mirror, plain, wide = jnp.split(x, (size * np.cumsum(shares)[:-1]).astype(int), axis=1)
-    own, mirror = (proposal.sample(part, lambda y: y) for part in (own, mirror))
+    own, mirror = (proposal._sample(part, lambda y: y) for part in (own, mirror))
     z = jnp.concatenate([own, -mirror, plain, _WIDE * wide], axis=1)
     widened = (z**2).sum(0) * (1 - _WIDE**-2) / 2 - dim * np.log(_WIDE)
-    ratios = [-proposal.log_weight(z), -proposal.log_weight(-z), jnp.zeros(size), widened]
+    ratios = [-proposal._log_weight(z), -proposal._log_weight(-z), jnp.zeros(size), widened]
     log_ratio = logsumexp(jnp.stack(ratios) + jnp.log(shares)[:, None], 0)
     return Pilot(z, problem.values(z), -log_ratio)
 
@@ -54,7 +54,7 @@ def log_variances(pilot: Pilot, log_weight: Array | float) -> Array:
 
 def variance_ratios(pilot: Pilot, proposal: Proposal) -> Array:
     """For each output, plain sampling's variance over the proposal's; 1 where both are zero."""
-    plain, own = log_variances(pilot, 0.0), log_variances(pilot, proposal.log_weight(pilot.z))
+    plain, own = log_variances(pilot, 0.0), log_variances(pilot, proposal._log_weight(pilot.z))
     varies = jnp.ptp(pilot.values, axis=-1) > 0
     return jnp.where(varies, jnp.exp(plain - own), 1)
 

@@ -87,7 +87,7 @@ def _candidate(option: _Option, space: Space, evidence: _Evidence, key: Key) -> 
     mixed, single = option.shift == _MIXTURE, jnp.stack([0 * mean, partial, mean, mean])
     shift = jnp.where(mixed, found.centres, single[option.shift])
     weights = jnp.where(mixed, jnp.clip(found.weights, 0.1, 0.9), jnp.array([1.0, 0.0]))
-    log_weight, back = jax.vjp(Mixture(shift, weights).log_weight, pilot.z)
+    log_weight, back = jax.vjp(Mixture(shift, weights)._log_weight, pilot.z)
     slopes = gradients + pilot.values * back(jnp.ones_like(log_weight))[0]
     towards = jnp.where(mixed, found.centres, mean + 0.1 * (found.centres - mean))
     columns = weighted_slopes(pilot, slopes, log_weight, towards)
@@ -114,7 +114,7 @@ def _trial(sampler: Composed, target: Problem, pilot: Pilot, points: Columns) ->
     values = in_chunks(weighted, points).reshape(-1, _TRIAL_REPLICATES, _TRIAL_SIZE)
     # A trial that never reaches some paying region looks better than it is. The search's pilot
     # shows how much variance it has missed, and Sobol points will not reduce that.
-    whole = jnp.exp(log_variances(pilot, sampler.proposal.log_weight(pilot.z)))  # type: ignore[union-attr]
+    whole = jnp.exp(log_variances(pilot, sampler.proposal._log_weight(pilot.z)))  # type: ignore[union-attr]
     missed = jnp.maximum(whole - 4 * values.var((1, 2)), 0)
     return _TRIAL_SIZE * values.mean(2).var(1, ddof=1) + missed
 

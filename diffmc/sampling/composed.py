@@ -38,8 +38,8 @@ class Composed(Sampler):
         """The draws that some points become, and their log weights."""
         if self.proposal is None:
             return self._rotated(space, x), None
-        z = self.proposal.sample(x, lambda y: self._rotated(space, y))
-        return z, self.proposal.log_weight(z)
+        z = self.proposal._sample(x, lambda y: self._rotated(space, y))
+        return z, self.proposal._log_weight(z)
 
     def draw(self, key: Key, space: Space, block: Block) -> Draws:
         x = self.points.draw(key, space, block).z

@@ -45,15 +45,15 @@ class GHS(Recipe):
         surrogate: A continuous product on the same dates (for ``expectation``, a function) to fit
             to, in place of one that jumps. A flex cap has one by default, by the paper's rule.
         basis: With ``knots``: ``"linear"``, ``"principal"`` or ``"polynomial"`` functions of time.
-        starts: How many paying paths the optimiser starts from. The best result is kept.
+        tries: How many paying paths the optimiser starts from. The best result is kept.
         start: A fitted sampler from a similar problem, to start from.
     """
 
     surrogate: Any
     start: FittedSampler | None
-    knots: Knots = eqx.field(static=True)
-    stratify: Stratification = eqx.field(static=True)
-    starts: int = eqx.field(static=True)
+    _knots: Knots = eqx.field(static=True)
+    _stratify: Stratification = eqx.field(static=True)
+    tries: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -63,22 +63,22 @@ class GHS(Recipe):
         surrogate: Any = None,
         *,
         basis: str = "linear",
-        starts: int = 6,
+        tries: int = 6,
         start: FittedSampler | None = None,
     ) -> None:
-        self.knots = Knots.of(knots, basis)
-        self.stratify = Stratification.of(stratify, strata)
+        self._knots = Knots.of(knots, basis)
+        self._stratify = Stratification.of(stratify, strata)
         if not isinstance(surrogate, Product | Portfolio | None):
             surrogate = UserFunction("surrogate", surrogate)
         self.surrogate = surrogate
-        self.starts = as_count("starts", starts, 1, 64)
+        self.tries = as_count("tries", tries, 1, 64)
         check_type("start", start, (FittedSampler, type(None)), "a sampler returned by fit")
         self.start = start
 
     def _fit(self, problem: Problem, key: Key) -> FittedSampler:
         import optimistix  # slow to import
 
-        smooth, basis = problem.stand_in(self.surrogate), self.knots.basis(problem.space)
+        smooth, basis = problem.stand_in(self.surrogate), self._knots.basis(problem.space)
         found = search(
             smooth,
             stream_key(key, Stream.PILOT.value),
@@ -101,14 +101,14 @@ class GHS(Recipe):
             )
             return solution.value, solution.aux, solution.stats["num_steps"]
 
-        points, depths, steps = jax.vmap(climb)(_starts(found, basis, self.starts))
+        points, depths, steps = jax.vmap(climb)(_starts(found, basis, self.tries))
         depths = jnp.where(jnp.isfinite(points).all(1), depths, _WALL)
         succeeded = depths.min() < _WALL
         shift = basis.expand(jnp.where(succeeded & ~problem.certain, points[depths.argmin()], 0))
 
-        direction, counts = self.stratify.direction(
+        direction, counts = self._stratify.direction(
             shift, lambda: best_eigenvector(smooth, scales, basis, shift, key)
         )
         counts |= {"paths": found.paths, "gradients": steps.sum()}
-        strata = self.stratify.strata
+        strata = self._stratify.strata
         return assessed("GHS", problem, key, Shift(shift), succeeded, counts, direction, strata)

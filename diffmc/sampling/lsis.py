@@ -120,11 +120,11 @@ class LSIS(Recipe):
         start: A fitted sampler from a similar problem, to start from.
     """
 
-    density: Density | None
+    _density: Density | None
     start: FittedSampler | None
     family: str = eqx.field(static=True)
-    knots: Knots = eqx.field(static=True)
-    stratify: Stratification = eqx.field(static=True)
+    _knots: Knots = eqx.field(static=True)
+    _stratify: Stratification = eqx.field(static=True)
     pilot: int | None = eqx.field(static=True)
     components: int = eqx.field(static=True)
     objective: str = eqx.field(static=True)
@@ -143,12 +143,12 @@ class LSIS(Recipe):
         start: FittedSampler | None = None,
     ) -> None:
         if isinstance(family, Density):
-            self.density, self.family = family, "own"
+            self._density, self.family = family, "own"
         else:
-            self.density = None
+            self._density = None
             self.family = as_choice("family", family, ("shift", "shift_scale", "mixture"))
-        self.knots = Knots.of(knots, basis)
-        self.stratify = Stratification.of(stratify, strata)
+        self._knots = Knots.of(knots, basis)
+        self._stratify = Stratification.of(stratify, strata)
         self.pilot = as_pilot(pilot)
         components = as_count("components", components, 2, 16)
         self.components = components if self.family == "mixture" else 1
@@ -158,14 +158,14 @@ class LSIS(Recipe):
 
     def _own_family(self) -> _Family:
         earlier = getattr(self.start, "proposal", None)
-        density = earlier if isinstance(earlier, Density) else self.density
+        density = earlier if isinstance(earlier, Density) else self._density
         assert density is not None
         return _Family(
-            density.params, lambda params, _: eqx.tree_at(lambda d: d.params, self.density, params)
+            density.params, lambda params, _: eqx.tree_at(lambda d: d.params, self._density, params)
         )
 
     def _fit(self, problem: Problem, key: Key) -> FittedSampler:
-        basis = self.knots.basis(problem.space)
+        basis = self._knots.basis(problem.space)
         found = search(
             problem,
             stream_key(key, Stream.PILOT.value),
@@ -180,7 +180,7 @@ class LSIS(Recipe):
         points = pilot.z if own else basis.reduce(pilot.z)
 
         def log_weight(parameters: Any) -> Array:
-            return family.proposal(parameters, lambda y: y).log_weight(points)
+            return family.proposal(parameters, lambda y: y)._log_weight(points)
 
         residuals = _residuals(self.objective, pilot, log_weight(family.start))
         best, steps = _least_squares(lambda p: residuals(log_weight(p)), family.start)
@@ -192,10 +192,10 @@ class LSIS(Recipe):
 
         shifts = jnp.atleast_2d(getattr(proposal, "shift", found.centres))
         drift = shifts[getattr(proposal, "weights", jnp.ones(1)).argmax()]
-        direction, counts = self.stratify.direction(
+        direction, counts = self._stratify.direction(
             drift,
             lambda: best_eigenvector(problem.stand_in(None), pilot.scales(), basis, drift, key),
         )
         counts |= {"paths": found.paths, "least-squares steps": steps}
-        strata = self.stratify.strata
+        strata = self._stratify.strata
         return assessed("LSIS", problem, key, proposal, succeeded, counts, direction, strata)

@@ -23,11 +23,11 @@ Rotate = Callable[[Columns], Columns]
 
 class Proposal(eqx.Module):
     @abc.abstractmethod
-    def sample(self, x: Columns, rotate: Rotate) -> Columns:
+    def _sample(self, x: Columns, rotate: Rotate) -> Columns:
         """Draws from ``q``, made from standard normals that must pass through ``rotate`` once."""
 
     @abc.abstractmethod
-    def log_weight(self, z: Columns) -> Float[Array, " paths"]:
+    def _log_weight(self, z: Columns) -> Float[Array, " paths"]:
         """``log φ(z) − log q(z)``."""
 
 
@@ -40,10 +40,10 @@ class Shift(Proposal):
 
     shift: Float[Array, " dim"]
 
-    def sample(self, x: Columns, rotate: Rotate) -> Columns:
+    def _sample(self, x: Columns, rotate: Rotate) -> Columns:
         return rotate(x) + self.shift[:, None]
 
-    def log_weight(self, z: Columns) -> Array:
+    def _log_weight(self, z: Columns) -> Array:
         return shift_log_weights(self.shift, z)
 
 
@@ -54,12 +54,12 @@ class ShiftScale(Proposal):
     scale: Float[Array, ""]
     axis: Float[Array, " dim"]
 
-    def sample(self, x: Columns, rotate: Rotate) -> Columns:
+    def _sample(self, x: Columns, rotate: Rotate) -> Columns:
         y = rotate(x)
         stretch = (self.scale - 1) * matmul(self.axis, y)
         return y + self.axis[:, None] * stretch + self.shift[:, None]
 
-    def log_weight(self, z: Columns) -> Array:
+    def _log_weight(self, z: Columns) -> Array:
         along = matmul(self.axis, z) - matmul(self.axis, self.shift)
         stretched = jnp.log(self.scale) + along**2 * (self.scale**-2 - 1) / 2
         return shift_log_weights(self.shift, z) + stretched
@@ -87,11 +87,11 @@ class Mixture(Proposal):
     shift: Float[Array, "count dim"]
     weights: Float[Array, " count"]
 
-    def sample(self, x: Columns, rotate: Rotate) -> Columns:
+    def _sample(self, x: Columns, rotate: Rotate) -> Columns:
         chosen, first = choose(self.weights, x[0])
         return rotate(x.at[0].set(first)) + matmul(self.shift.T, chosen)
 
-    def log_weight(self, z: Columns) -> Array:
+    def _log_weight(self, z: Columns) -> Array:
         return -logsumexp(jnp.log(self.weights)[:, None] - shift_log_weights(self.shift, z), 0)
 
 
@@ -103,13 +103,13 @@ class ScaledMixture(Proposal):
     scale: Float[Array, ""]
     axis: Float[Array, " dim"]
 
-    def sample(self, x: Columns, rotate: Rotate) -> Columns:
+    def _sample(self, x: Columns, rotate: Rotate) -> Columns:
         chosen, first = choose(self.weights, x[0])
         y = rotate(x.at[0].set(first))
         amounts = jnp.concatenate([chosen, (self.scale - 1) * matmul(self.axis[None], y)])
         return y + matmul(jnp.c_[self.shift.T, self.axis], amounts)
 
-    def log_weight(self, z: Columns) -> Array:
+    def _log_weight(self, z: Columns) -> Array:
         products = matmul(jnp.concatenate([self.axis[None], self.shift]), z)
         along = products[0] - matmul(self.shift, self.axis)[:, None]
         each = (self.shift**2).sum(1, keepdims=True) / 2 - products[1:]
@@ -127,24 +127,24 @@ class Density(Proposal):
             give a valid density.
     """
 
-    draw: UserFunction
+    sample: UserFunction
     log_density: UserFunction
     params: Any
 
     def __init__(
         self, sample: Callable[..., Any], log_density: Callable[..., Any], params: Any
     ) -> None:
-        self.draw = UserFunction("sample", sample)
+        self.sample = UserFunction("sample", sample)
         self.log_density = UserFunction("log_density", log_density)
         self.params = as_tree("params", params)
 
-    def sample(self, x: Columns, rotate: Rotate) -> Columns:
-        z = jax.vmap(lambda y: self.draw.real_result("sample", self.params, y), -1, -1)(rotate(x))
+    def _sample(self, x: Columns, rotate: Rotate) -> Columns:
+        z = jax.vmap(lambda y: self.sample.real_result("sample", self.params, y), -1, -1)(rotate(x))
         if z.shape != x.shape:
             raise ValueError(f"sample must return shape {x.shape[:1]}; got shape {z.shape[:-1]}")
         return z
 
-    def log_weight(self, z: Columns) -> Array:
+    def _log_weight(self, z: Columns) -> Array:
         own = jax.vmap(lambda y: self.log_density.real_result("log_density", self.params, y), -1)(z)
         if own.size != z.shape[1]:
             raise ValueError(f"log_density must return one number; got shape {own.shape[1:]}")

@@ -74,7 +74,7 @@ class RobbinsMonro(Recipe):
 
         # Dividing by the second moments at the start makes the gains free of the payoff's units.
         squares = 2 * log_size(pilot.values) + pilot.log_weight
-        squares += Shift(found.centres[0]).log_weight(pilot.z)
+        squares += Shift(found.centres[0])._log_weight(pilot.z)
         log_moments = logsumexp(squares, 1, keepdims=True) - np.log(squares.shape[1])
         log_moments = jnp.where(jnp.isfinite(log_moments), log_moments, 0) + np.log(len(squares))
 
@@ -83,7 +83,7 @@ class RobbinsMonro(Recipe):
             proposal = Shift(basis.expand(y))
             x = normal_columns(stream_key(stream_key(key, Stream.STEPS.value), step), dim, batch)
             z = x + proposal.shift[:, None]
-            log_squares = 2 * (log_size(problem.values(z)) + proposal.log_weight(z)) - log_moments
+            log_squares = 2 * (log_size(problem.values(z)) + proposal._log_weight(z)) - log_moments
             gradient = -basis.reduce(matmul(x, jnp.exp(log_squares).sum(0))) / batch
             change, memory = optimiser.update(gradient, memory, y)
             inside = jnp.linalg.norm(y + change - start) <= radius

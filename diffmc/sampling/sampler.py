@@ -41,7 +41,7 @@ class Layout(NamedTuple):
     def paths(self) -> int:
         return self.replicates * self.size
 
-    def times(self, count: int) -> "Layout":
+    def _grown(self, count: int) -> "Layout":
         if self.nested:
             return self._replace(size=count * self.size)
         return self._replace(replicates=count * self.replicates)

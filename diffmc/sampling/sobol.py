@@ -24,6 +24,7 @@ from diffmc.sampling.sampler import Block, Draws, Layout, Sampler, Space
 
 TABLE_DIM = 21201
 _LEAST_REPLICATES = 32
+_SCIPYS_TABLE = "_sobol_direction_numbers.npz"
 _SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF))
 
 
@@ -37,8 +38,13 @@ def reverse_bits(x: Array | np.ndarray) -> Array:
 def _direction_numbers(dim: int) -> np.ndarray:
     """Shaped ``(dim, 32)``, with their bits reversed."""
     # Read from SciPy's table, since importing scipy.stats would add a second to a first price.
-    with np.load(Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz") as table:
-        polynomial, first = table["poly"][:dim], table["vinit"][:dim]
+    try:
+        with np.load(Path(scipy.__file__).parent / "stats" / _SCIPYS_TABLE) as table:
+            polynomial, first = table["poly"][:dim], table["vinit"][:dim]
+    except (OSError, KeyError):  # a SciPy that keeps it elsewhere
+        from scipy.stats import qmc
+
+        return np.asarray(reverse_bits(qmc.Sobol(dim, scramble=False, bits=32)._sv.astype("u4")))
     degree, rows = np.frexp(polynomial)[1] - 1, np.arange(dim)
     odd = np.pad(first, ((0, 0), (0, 32 - first.shape[1])))
     for k in range(32):

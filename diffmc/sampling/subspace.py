@@ -39,7 +39,7 @@ def pilot_gradients(problem: Problem, pilot: Pilot, key: Key) -> tuple[Pilot, Co
     z, log_weight = pilot.z[:, :_GRADIENTS], pilot.log_weight[:_GRADIENTS]
     outputs = len(jax.eval_shape(problem.values, z))
     sizes = jnp.exp(log_variances(pilot, 0.0) / 2) * pilot.scales()
-    sizes = jnp.where(sizes > 0, sizes, jnp.inf)[:outputs, None]
+    sizes = jnp.where(sizes > 0, sizes, jnp.inf)[:outputs, None]  # a stand-in may have fewer
     signs = jnp.sign(normal_columns(key, outputs, z.shape[1])) / sizes
 
     def slope(z: Columns, signs: Array) -> tuple[Array, Columns]:

@@ -64,10 +64,10 @@ class Turning(Proposal):
         (_, _, log_weight), z = lax.scan(step, (zero, zero > 0, zero), inputs)
         return z, log_weight
 
-    def sample(self, x: Columns, rotate: Rotate) -> Columns:
+    def _sample(self, x: Columns, rotate: Rotate) -> Columns:
         return self._walk(rotate(x), shifted=False)[0]
 
-    def log_weight(self, z: Columns) -> Array:
+    def _log_weight(self, z: Columns) -> Array:
         return self._walk(z, shifted=True)[1]
 
 

@@ -1,10 +1,11 @@
-"""One of two processes on loopback: ``python -m tests.engine.cluster PORT NUMBER``."""
+"""One of two processes on loopback: ``python -m tests.engine.cluster PORT NUMBER REPORT``."""
 
 import functools
 import json
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -55,7 +56,7 @@ def join(port, number):
     )
 
 
-def main(port, number):
+def main(port, number, report):
     join(port, number)
     found = {"devices": jax.device_count(), "shared": answers()}
     with jax.set_mesh(jax.make_mesh((2, 2), ("host", "core"))):
@@ -66,14 +67,19 @@ def main(port, number):
         dm.price(*problem(0.2 + number * 1e-9), key=1)
     except ValueError as error:
         found["mismatch"] = str(error)
+    try:
+        dm.price(*problem(), key=1, tol=[1e-2, 1e-9][number])
+    except ValueError as error:
+        found["other goals"] = str(error)
     with warnings.catch_warnings(action="ignore"):  # one clock runs out long before the other
         cut = dm.price(*problem(), key=1, tol=1e-12, max_seconds=[0.05, 600][number])
     found["cut short"] = [*figures(cut), int(cut.flags)]
-    print(json.dumps(found), flush=True)
+    report.with_suffix(".part").write_text(json.dumps(found))
+    report.with_suffix(".part").rename(report)
 
     time.sleep(number * 600)  # process 1 waits here to be killed, and 0 waits for it in the price
     print("answer:", dm.price(*problem(), key=2).value, flush=True)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3]))

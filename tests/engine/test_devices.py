@@ -1,9 +1,9 @@
 import json
 import os
-import select
 import socket
 import subprocess
 import sys
+import time
 
 import jax
 import numpy as np
@@ -59,23 +59,24 @@ def cluster(tmp_path):
     logs, processes = [tmp_path / f"{number}.log" for number in range(2)], []
     try:
         for number, log in enumerate(logs):
-            command = [sys.executable, "-m", "tests.engine.cluster", str(port), str(number)]
-            with log.open("w") as errors:
-                settings = {"stdout": subprocess.PIPE, "stderr": errors, "text": True}
-                processes.append(subprocess.Popen(command, cwd=ROOT, env=direct, **settings))
+            own = map(str, (port, number, log.with_suffix(".json")))
+            command = [sys.executable, "-m", "tests.engine.cluster", *own]
+            with log.open("w") as output:
+                settings = {"cwd": ROOT, "env": direct, "stdout": output, "stderr": output}
+                processes.append(subprocess.Popen(command, **settings))
         yield processes, logs
     finally:
         for process in processes:
             process.kill()
-            process.communicate()
+            process.wait()
 
 
 def report(process, log):
-    line = process.stdout.readline() if select.select([process.stdout], [], [], 600)[0] else ""
-    while line.startswith("[Gloo]") or line.isspace():
-        line = process.stdout.readline()
-    assert line.startswith("{"), line + log.read_text()
-    return json.loads(line)
+    path, deadline = log.with_suffix(".json"), time.monotonic() + 600
+    while not path.exists() and process.poll() is None and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert path.exists(), log.read_text()
+    return json.loads(path.read_text())
 
 
 def test_two_processes_give_one_processs_answers_and_fail_together(cluster):
@@ -90,10 +91,11 @@ def test_two_processes_give_one_processs_answers_and_fail_together(cluster):
         own = dm.price(*problem(0.2 + number / 10), key=1)
         assert found["alone"] == pytest.approx(figures(own), rel=1e-8)
         assert "different arguments" in found["mismatch"]
+        assert "different arguments" in found["other goals"]
     assert reports[0]["cut short"] == reports[1]["cut short"]
     assert reports[0]["cut short"][-1] == dm.Doubt.UNFINISHED
 
     second.kill()
     # The bound that the manual states, after which `wait` raises.
     assert first.wait(timeout=3 * HEARTBEAT_SECONDS) != 0
-    assert "answer" not in first.stdout.read()
+    assert "answer: " not in logs[0].read_text()

@@ -37,6 +37,7 @@ def test_reference_puts():
         assert_agrees(found, row["check"], cap=0.015, bias=0.01, errors=3)
 
 
+@pytest.mark.slow
 def test_reference_max_calls():
     for key, row in enumerate(reference_prices("bermudan_max_call")):
         model = dm.BlackScholes(
@@ -127,6 +128,7 @@ def test_exercise_today_and_under_a_stochastic_variance():
     assert_agrees(found, exact, cap=0.02, bias=[0, 0.02])
 
 
+@pytest.mark.slow
 def test_a_bermudan_swaption_against_its_own_bound_and_europeans():
     model, dates = libor(6), [0.5, 1, 1.5, 2, 2.5]
     option = dm.Bermudan(dm.Swaption(0.045, 0.5, 2.5), dates, pilot=2**14)
@@ -137,6 +139,7 @@ def test_a_bermudan_swaption_against_its_own_bound_and_europeans():
     )
 
 
+@pytest.mark.slow
 def test_second_derivatives_warn_unless_they_are_a_bumped_gamma():
     model = dm.BlackScholes(**MARKET)
     option = dm.Bermudan(dm.European(40, 1, "put"), [0.5], pilot=2**15)

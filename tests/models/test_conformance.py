@@ -68,6 +68,7 @@ def test_deflated_bonds_are_martingales(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow_except("black_scholes", "heston_qe", "libor")
 def test_adjoint_equals_forward(name):
     (model, settings), product = MODELS[name], smooth_product(name)
     adjoint, forward = (
@@ -79,6 +80,7 @@ def test_adjoint_equals_forward(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow_except("black_scholes", "heston_qe", "libor", "hjm")
 def test_first_and_second_derivatives_of_a_path_equal_differences(name):
     model, settings = MODELS[name]
     g = dm.integrand(model, smooth_product(name), **settings)

@@ -97,3 +97,12 @@ def test_shifted_caplets_match_black():
 
 def test_a_caplet_is_simulated_only_to_its_fixing():
     assert dm.integrand(libor(), dm.Caplet(0.05, 1.5), max_step=0.25).dim == 3 * 2 * 2
+
+
+@pytest.mark.parametrize("shift", [0, 0.02])
+def test_a_rate_that_has_not_moved_is_exactly_the_one_given(shift):
+    forwards = np.arange(1, 9) / 100
+    still = dm.simulate(
+        libor(forwards=forwards, vols=np.zeros(7), shift=shift), [0, 3], key=0, paths=2
+    )
+    np.testing.assert_array_equal(still, np.broadcast_to(forwards, still.shape))

@@ -62,7 +62,7 @@ def test_far_wings_stay_finite():
     spots = dm.simulate(local_vol(), [1, 5], key=0, paths=1000, sampler=dm.Plain(), max_step=0.1)
     assert np.all((spots > 0) & np.isfinite(spots))
     model, times = local_vol(), np.array([1e-4, 0.7, 30])
-    vols = model.vol.local_vols(
+    vols = model.vol._local_vols(
         times, jnp.tile(jnp.array([-50.0, 0, 50]), (3, 1)), model._log_forward
     )
     assert np.all((vols > 0.005) & (vols < 4))

@@ -67,6 +67,7 @@ def test_the_true_error_is_within_tol_and_new_keys_compile_nothing():
     assert not seen
 
 
+@pytest.mark.slow
 def test_the_true_error_is_within_tol_when_few_paths_pay():
     option, model = dm.European(180, 1), black_scholes()
     with warnings.catch_warnings():
@@ -90,6 +91,7 @@ def test_savings_and_the_figure():
     assert "kurtosis" in repr(run)
 
 
+@pytest.mark.slow
 def test_the_antithetic_coupling_squares_hestons_variance():
     model = heston(theta=0.08, vol_of_vol=0.2)
     settings = {"key": 0, "max_level": 2, "max_step": 1 / 16}
@@ -111,6 +113,7 @@ def test_hestons_scheme_is_replaced_openly_or_refused():
         dm.mlmc(heston(), CALL, key=0, tol=0.1, scheme="qe")
 
 
+@pytest.mark.slow
 def test_the_libor_model_reaches_blacks_price():
     model = libor(3, forwards=[0.2, 0.2, 0.2], vols=[0.8, 0.8], accrual=1)
     black = dm.analytic.black(forward=0.2, strike=0.2, expiry=2, vol=0.8, discount=1.2**-3)
@@ -118,6 +121,7 @@ def test_the_libor_model_reaches_blacks_price():
     assert abs(result.value - black) < 3e-4 < abs(result.levels.mean[0] - black)
 
 
+@pytest.mark.slow
 def test_greeks_and_dates_off_any_regular_grid():
     option = dm.Asian(100, [0.13, 0.5, 0.61], average="geometric")
     settings = {"scheme": "milstein", "refinement": 4, "tol": 0.05}

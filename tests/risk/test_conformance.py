@@ -63,6 +63,7 @@ KEYS = 32
 
 @pytest.mark.filterwarnings("ignore:.*the tail is heavy")
 @pytest.mark.parametrize("name", PAIRINGS)
+@pytest.mark.slow_except("libor")
 def test_adjoint_greeks_agree_with_bumps_and_their_intervals_cover(name):
     model, products = PAIRINGS[name]
     products = [*products[:-1], dm.fit_exercise(model, products[-1], key=0, max_step=0.25)]

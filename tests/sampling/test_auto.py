@@ -30,6 +30,7 @@ def test_it_beats_sobol_by_far_says_why_and_refits_without_compiling():
 
 
 @pytest.mark.parametrize(("level", "sides", "cap"), [(0.3, 1, 8e-4), (6, 1, 3e-3), (5, 2, 6e-3)])
+@pytest.mark.slow
 def test_payoffs_without_gradients(level, sides, cap):
     def f(z):
         x = z.sum() / np.sqrt(len(z))
@@ -40,6 +41,7 @@ def test_payoffs_without_gradients(level, sides, cap):
     assert_agrees(dm.merge(runs), exact, cap=cap * exact / 4)
 
 
+@pytest.mark.slow
 def test_no_product_of_a_list_is_given_up():
     options, exact = zip(*map(geometric, (70, 100, 140)), strict=True)
     plain, auto = (
@@ -48,6 +50,7 @@ def test_no_product_of_a_list_is_given_up():
     assert_agrees(auto, np.array(exact), cap=plain.stderr / 30)
 
 
+@pytest.mark.slow
 def test_it_can_be_fitted_for_the_greeks():
     option, _ = geometric(120)
     sobol, auto = (
@@ -60,6 +63,7 @@ def test_it_can_be_fitted_for_the_greeks():
     )
 
 
+@pytest.mark.slow
 def test_two_thousand_dimensions():
     axis = np.random.default_rng(0).normal(size=2000)
     axis /= np.linalg.norm(axis)

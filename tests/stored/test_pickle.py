@@ -34,9 +34,13 @@ def test_models_products_and_samplers_come_back_equal(stored):
 
 def test_fitted_samplers_and_policies_still_price(stored):
     model, option = problem()
-    for sampler in stored["results"]["samplers"]:
+    *samplers, turning = stored["results"]["samplers"]
+    for sampler in samplers:
         assert sampler.method in repr(sampler)
-        assert_agrees(dm.price(model, option, key=1, sampler=sampler), asian(), cap=0.15)
+        assert_agrees(dm.price(model, option, key=1, sampler=sampler), asian(), cap=0.02)
+    knock_in = dm.Barrier(100, 1, 90, "down-and-in", monitoring=FIXINGS)
+    tilted, plain = (dm.price(model, knock_in, key=1, sampler=s) for s in (turning, dm.Sobol()))
+    assert_agrees(tilted, plain.value, cap=0.005, reference_error=plain.stderr)
     # Without dividends a call is never worth exercising early.
     call = dm.analytic.black_scholes(**MARKET, strike=100, expiry=1)
     assert_agrees(dm.price(model, stored["results"]["exercise"], key=1), call, cap=0.01, bias=0.01)
@@ -54,6 +58,13 @@ def test_results_keep_their_figures_and_their_methods(stored):
     gamma = jax.hessian(lambda spot: asian(spot=spot))(100.0)
     assert_agrees(results["hessian"], gamma, cap=2e-4)
     assert_agrees((levels.greeks.value.vol, levels.greeks.stderr.vol), vega, cap=0.1)
+    with pytest.raises(TypeError, match="comes from mlmc"):
+        dm.merge([levels])
     assert results["study"].levels.steps.tolist() == [2, 4, 8]
     assert results["comparison"]["Sobol"].variance_ratio > 10
-    assert_agrees(dm.quote_risk(results["calibration"], dm.European(100, 1), key=0), 1, cap=0.01)
+
+
+def test_a_calibration_gives_its_risks_on_other_devices_than_it_was_fitted_on(stored):
+    with jax.set_mesh(jax.sharding.Mesh(jax.devices()[:1], ("one",))):
+        risk = dm.quote_risk(stored["results"]["calibration"], dm.European(100, 1), key=0)
+    assert_agrees(risk, 1, cap=0.01)
