@@ -1,6 +1,7 @@
 """How running and compiling grow with the paths, steps, rates and products, and with two cores."""
 
 import argparse
+import contextlib
 import multiprocessing
 import os
 from functools import partial
@@ -81,15 +82,25 @@ def two_cores(rounds: int) -> str:
     if len(cores) < 2:
         return "This machine has one core."
     rows = []
-    with (
-        context.Pool(1, start_on, [cores[:1]]) as one,
-        context.Pool(1, start_on, [cores[:2]]) as two,
-    ):
+    with contextlib.ExitStack() as stack:
+        first, second, both = (
+            stack.enter_context(context.Pool(1, start_on, [own]))
+            for own in (cores[:1], cores[1:2], cores[:2])
+        )
+
+        def one_round(name: str) -> list[float]:
+            apart = [pool.apply_async(shared, [name]) for pool in (first, second)]
+            halved = max(job.get()[0] for job in apart) / 2
+            return [halved, *first.apply(shared, [name]), *both.apply(shared, [name])]
+
         for name in SHARED:
-            runs = [[pool.apply(shared, [name]) for pool in (one, two)] for _ in range(rounds + 1)]
-            (alone, price), (together, same) = np.min(runs, 0)
-            rows.append([name, f"{alone / together:.2f}", f"{abs(same / price - 1):.0e}"])
-    return format_table(["two cores", "speed over one", "relative gap in the price"], rows)
+            apart, alone, price, together, same = np.min(
+                [one_round(name) for _ in range(rounds)], 0
+            )
+            speeds = (f"{alone / time:.2f}" for time in (together, apart))
+            rows.append([name, *speeds, f"{abs(same / price - 1):.0e}"])
+    header = ["two cores", "speed over one", "of two separate processes", "gap in the price"]
+    return format_table(header, rows)
 
 
 def main() -> None:
