@@ -1,7 +1,7 @@
 """The contracts for writing your own product, model or sampler. See ``docs/extending.md``."""
 
 from diffmc.core.checked import Rule, number, static
-from diffmc.core.grid import TimeGrid
+from diffmc.core.grid import Tenor, TimeGrid
 from diffmc.core.model import Model, Simulation
 from diffmc.core.observables import (
     Annuity,
@@ -47,6 +47,7 @@ __all__ = [
     "Spot",
     "Stepping",
     "Survival",
+    "Tenor",
     "TimeGrid",
     "Variance",
     "normals",

@@ -13,7 +13,6 @@ import pytest
 
 import diffmc as dm
 from diffmc.core.bridges import Bridges
-from diffmc.core.grid import Tenor
 from diffmc.core.laws import Law
 from diffmc.engine.compare import Trial
 from diffmc.multilevel.result import Levels
@@ -29,7 +28,7 @@ RESULTS = [
     *(dm.extend.Block, dm.extend.Space),
 ]
 PARTS = {dm.FittedSampler: {"points", "rotations", "proposal"}}  # of types that are not public
-UNNAMED = [Bridges, Law, Levels, Sensitivities, Tenor, Trial]
+UNNAMED = [Bridges, Law, Levels, Sensitivities, Trial]
 
 
 def signature(function):

@@ -48,7 +48,8 @@ def check_formula(model: Model, products: Sequence[Any]) -> None:
         if not is_vanilla(model, product):
             raise TypeError(
                 "there is a formula for a European on one asset, or a Swaption or Caplet under "
-                f"LiborMarketModel; got a {type(product).__name__} under {name} in row {i}"
+                f"LiborMarketModel; got a {type(product).__name__} under {name} in row {i}. "
+                "diffmc.analytic has some more"
             )
 
 

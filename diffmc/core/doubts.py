@@ -50,8 +50,9 @@ EXPLANATIONS = {
         "dropped. Check the payoff and the parameters, or try a smaller max_step"
     ),
     Doubt.NOTHING_PAID: (
-        "nothing paid on any of the {paths} paths, so the error is unknown; "
-        "use importance sampling, such as sampler=Auto(), or more paths"
+        "nothing paid on any of the {paths} paths, so the error is unknown. Unless the product "
+        "cannot pay, as once knocked out, use importance sampling, such as sampler=Auto(), or more "
+        "paths"
     ),
     Doubt.ROUNDING: (
         "float32 rounding rivals the standard error; call diffmc.setup() first for float64"

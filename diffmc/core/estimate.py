@@ -4,11 +4,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from diffmc.core.doubts import EXPLANATIONS, Doubt
-from diffmc.core.inputs import concrete
+from diffmc.core.inputs import concrete, hosted
 from diffmc.core.tables import as_frame, format_table, format_with_error
 
 
@@ -19,6 +20,11 @@ def student_factor(level: float, replicates: int) -> float:
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}")
     return float(stdtrit(replicates - 1, (1 + level) / 2))
+
+
+def interval_of(value: Array, stderr: Array, factor: float) -> tuple[Array, Array]:
+    value, half = hosted(value), factor * hosted(stderr)
+    return jnp.asarray(value - half), jnp.asarray(value + half)
 
 
 class Estimate(eqx.Module):
@@ -49,13 +55,12 @@ class Estimate(eqx.Module):
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The confidence interval's two ends, by Student's t."""
-        half = student_factor(level, self.replicates) * self.stderr
-        return self.value - half, self.value + half
+        return interval_of(self.value, self.stderr, student_factor(level, self.replicates))
 
     @property
     def doubtful(self) -> Array:
         """Whether any doubt applies, entry by entry."""
-        return self.flags != 0
+        return jnp.asarray(hosted(self.flags) != 0)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -100,7 +105,9 @@ class Estimate(eqx.Module):
         if not is_printable(self):
             return eqx.tree_pformat(self)
         rows = []
-        columns = (np.ravel(x).tolist() for x in (self.value, self.stderr, *self.interval()))
+        columns = (
+            np.asarray(x).ravel().tolist() for x in (self.value, self.stderr, *self.interval())
+        )
         for name, value, error, *ends in zip(self._names(), *columns, strict=True):
             low, high = (format_with_error(end, error)[0] for end in ends)
             rows.append([name, *format_with_error(value, error), f"[{low}, {high}]"])

@@ -31,6 +31,16 @@ class Same:
         return isinstance(other, Same) and self._key() == other._key()
 
 
+def reads_first(fn: Callable[..., Any], first: Any, *rest: Any) -> bool:
+    """Whether any result is computed from the first argument. Nothing is run."""
+    jaxpr = jax.make_jaxpr(fn)(first, *rest).jaxpr
+    reached = set(map(id, jaxpr.invars[: len(jax.tree.leaves(first))]))
+    for equation in jaxpr.eqns:
+        if reached.intersection(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return bool(reached.intersection(map(id, jaxpr.outvars)))
+
+
 def _is_float(leaf: Any) -> bool:
     return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
 

@@ -76,9 +76,11 @@ class TimeGrid:
 
     @property
     def dt(self) -> np.ndarray:
+        """Each step's length."""
         return np.diff(self.clock)
 
     def index(self, dates: ArrayLike) -> np.ndarray:
+        """Each date's position in ``times``."""
         return _nearest(self.times, dates)
 
 
@@ -87,6 +89,12 @@ class Tenor:
     """A rate model's periods: period ``i`` fixes at ``dates[i]`` and pays at ``dates[i + 1]``."""
 
     accruals: np.ndarray
+
+    def __post_init__(self) -> None:
+        lengths = np.asarray(self.accruals, float)
+        if lengths.ndim != 1 or not (lengths.size and np.all((lengths > 0) & (lengths < np.inf))):
+            raise ValueError(f"accruals must be a sequence of times > 0; got {self.accruals}")
+        object.__setattr__(self, "accruals", lengths)
 
     @property
     def dates(self) -> np.ndarray:

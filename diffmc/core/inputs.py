@@ -25,6 +25,11 @@ def concrete(value: Any) -> np.ndarray | None:
     return None if value is None else np.asarray(value)
 
 
+def hosted(value: Any) -> Any:
+    """On the host unless it is traced. There it needs no compiling, and belongs to no mesh."""
+    return value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+
+
 def is_transformed() -> bool:
     """Whether the caller is inside ``jit``, ``grad``, ``vmap`` or any other JAX transformation."""
     return type(find_top_trace(())).__name__ != "EvalTrace"

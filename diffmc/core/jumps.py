@@ -121,6 +121,8 @@ def indicator(x: Numbers, *, width: Numbers | None = None) -> Array:
     ``width``, in the units of ``x``, is how far the derivatives spread the jump. By default a pilot
     finds it from the spread of ``x`` over the paths.
     """
+    if jnp.asarray(x).dtype == bool:
+        raise TypeError("indicator takes a difference, such as spot - strike; got a comparison")
     return _site(x, _as_width(width), order=0, tie=0.0)
 
 

@@ -57,10 +57,15 @@ class Simulation(NamedTuple):
 
 
 class Model(Checked):
-    """Subclasses state what they can show and their schemes, and implement ``discretise``."""
+    """Subclasses state what they can show and their schemes, and implement ``discretise``.
+
+    Attributes:
+        observables: The classes of observable that it can show.
+        schemes: The names of its schemes, the default first.
+    """
 
     observables: ClassVar[tuple[type[Observable], ...]]
-    schemes: ClassVar[tuple[str, ...]]  # the first is the default
+    schemes: ClassVar[tuple[str, ...]]
     # Those whose normals are Brownian increments, best first, for `mlmc`. By default, all.
     coupled_schemes: ClassVar[tuple[str, ...] | None] = None
     _martingale_schemes: ClassVar[tuple[str, ...]] = ()

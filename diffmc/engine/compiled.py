@@ -10,7 +10,7 @@ import numpy as np
 
 from diffmc.core.captured import captured_values
 from diffmc.core.inputs import concrete, is_traced
-from diffmc.engine.devices import replicated
+from diffmc.engine.devices import replicated, with_plain_types
 
 Result = TypeVar("Result")
 
@@ -62,7 +62,10 @@ class compiled(Generic[Result]):
 
     def __init__(self, fn: Callable[..., Result]) -> None:
         def traced(form: _Form, leaves: list[Any], rest: list[Any]) -> Result:
-            return fn(*jax.tree.unflatten(form.structure, leaves), *rest, **form.static)
+            def call(leaves: list[Any], rest: list[Any]) -> Result:
+                return fn(*jax.tree.unflatten(form.structure, leaves), *rest, **form.static)
+
+            return with_plain_types(call)(leaves, rest)
 
         self._traced = jax.jit(traced, static_argnums=0)
         self._first_seen = functools.lru_cache(maxsize=64)(lambda form: form)

@@ -36,6 +36,14 @@ def usable_devices(inputs: Any) -> int:
     return count
 
 
+def with_plain_types(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Explicit axes, as from ``jax.make_mesh``, put shardings in types, which lineax refuses."""
+    explicit = get_abstract_mesh().explicit_axes
+    return (
+        jax.sharding.auto_axes(fn, axes=explicit, out_sharding=PartitionSpec()) if explicit else fn
+    )
+
+
 def on_devices(devices: int, fn: Callable[..., Any], *trees: Any, split: bool = False) -> Any:
     """``fn(*trees)`` on one device or on all. ``fn`` must not close over traced values.
 

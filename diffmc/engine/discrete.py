@@ -7,8 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from diffmc.core.arrays import with_paths
 from diffmc.core.checked import broken_rules
 from diffmc.core.doubts import EXPLANATIONS, Doubt, flag
+from diffmc.core.functions import reads_first
 from diffmc.core.grid import TimeGrid
 from diffmc.core.inputs import as_choice, as_duration, check_type
 from diffmc.core.limits import MAX_DIM
@@ -43,6 +45,23 @@ def discretise(model: Model, requests: Sequence[Observable], stepping: Stepping)
     if stepping.ageing and not simulation.aged:
         raise TypeError(f"theta needs a model that heeds Stepping.ageing; {name} does not")
     return simulation
+
+
+def check_coefficients(model: Model, requests: Sequence[Observable], stepping: Stepping) -> None:
+    """Greeks move the coefficients alone, and would miss a parameter that comes another way."""
+    if type(model).discretise.__module__.startswith("diffmc."):
+        return
+
+    def run(model: Model, coefficients: Any, z: Array) -> Any:
+        return model.discretise(requests, stepping).run(coefficients, z)
+
+    own = model.discretise(requests, stepping)
+    z = jnp.zeros((own.grid.steps, own.factors, 2))
+    if reads_first(run, model, with_paths(own.coefficients), z):
+        raise TypeError(
+            f"for Greeks, {type(model).__name__}'s run must take every parameter from its "
+            "coefficients; it reads one from self or from discretise's variables"
+        )
 
 
 def observing_kernel(model: Model, requests: Sequence[Observable], stepping: Stepping) -> Kernel:

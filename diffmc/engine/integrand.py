@@ -20,7 +20,7 @@ from diffmc.core.observables import Interval
 from diffmc.core.product import Product
 from diffmc.core.stepping import Stepping
 from diffmc.engine.book import Book, Priceable
-from diffmc.engine.discrete import as_stepping, discretise, simulation_kernel
+from diffmc.engine.discrete import as_stepping, check_coefficients, discretise, simulation_kernel
 from diffmc.engine.kernel import AS_WRITTEN, Estimator, Integrand, Kernel, fixed_pilot
 from diffmc.engine.sites import Mode, widths_from, with_sites
 from diffmc.products.bermudan import Bermudan, Policy
@@ -81,6 +81,8 @@ class Discounted(Integrand):
             ageing=estimator.ageing,
             derivatives="score" if estimator.scores else "mean" if estimator.order else "path",
         )
+        if estimator.linked:
+            check_coefficients(self.model, book.requests, stepping)
         simulation = discretise(self.model, book.requests, stepping)
         kernel, terms = simulation_kernel(simulation, model_flags, stepping), book.terms
         if book.needs_widths:

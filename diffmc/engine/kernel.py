@@ -33,6 +33,7 @@ class Estimator(NamedTuple):
         ageing: As in a ``Stepping``.
         searching: Whether ``indicator`` and ``positive`` are rounded off, to look for other breaks.
         bumped: Whether derivatives will come from differences.
+        linked: Whether they will be taken in the kernel's inputs, and chained to the parameters.
     """
 
     order: int = 0
@@ -42,6 +43,7 @@ class Estimator(NamedTuple):
     ageing: float = 0.0
     searching: bool = False
     bumped: bool = False
+    linked: bool = False
 
     @property
     def mode(self) -> Mode:

@@ -47,9 +47,8 @@ class Parametrised:
     def __call__(self, parameters: Array) -> tuple[Any, dict[str, Any]]:
         """The moving inputs with the known part, and all of the kernel's arrays."""
         integrand = eqx.tree_at(self._where, self._integrand, self._unravel(parameters))
-        # Its functions leave the trace on purpose. One that has closed over a parameter then
-        # fails loudly, where it would otherwise lose that part of the derivative in silence.
-        self._static = kernel = integrand._kernel(self._estimator)
+        # Its functions leave the trace on purpose: they take all that moves as arguments.
+        self._static = kernel = integrand._kernel(self._estimator._replace(linked=True))
         arrays = {name: getattr(kernel, name) for name in _ARRAYS}
         known = jnp.broadcast_to(kernel.known, (kernel.outputs,))
         return (kernel.inputs[: self.moving], known), arrays

@@ -16,6 +16,7 @@ from diffmc.engine.compiled import Result, compiled
 from diffmc.engine.devices import on_devices, usable_devices
 from diffmc.engine.kernel import Kernel
 from diffmc.engine.tally import Tally
+from diffmc.sampling.checks import checked_draw
 from diffmc.sampling.random import Key, Stream, stream_key
 from diffmc.sampling.sampler import Layout, Sampler
 
@@ -78,9 +79,8 @@ class Run(eqx.Module):
     def draw(self, kernel: Kernel) -> Draw:
         # The sampler is a constant under differentiation, which keeps Greeks unbiased.
         sampler = lax.stop_gradient(self.sampler).ready(kernel.space)
-        return functools.partial(
-            sampler.draw, stream_key(self.key, Stream.PATHS.value), kernel.space
-        )
+        key = stream_key(self.key, Stream.PATHS.value)
+        return functools.partial(checked_draw, sampler, key, kernel.space)
 
     def tally(
         self, kernel: Kernel, sample: Sample, extra: int = 0, keep: bool = False

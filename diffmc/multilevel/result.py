@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from diffmc.core.estimate import Estimate, is_printable
+from diffmc.core.inputs import hosted
 from diffmc.core.tables import format_table
 from diffmc.multilevel.samples import Samples
 from diffmc.risk.result import Greeks
@@ -134,12 +136,12 @@ class Multilevel(Estimate):
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         low, high = super().interval(level)
-        return low - self.bias, high + self.bias
+        return low - hosted(self.bias), high + hosted(self.bias)
 
     @property
     def rmse(self) -> Array:
         """The estimated root-mean-square error, bias included."""
-        return (self.stderr**2 + self.bias**2) ** 0.5
+        return jnp.asarray((hosted(self.stderr) ** 2 + hosted(self.bias) ** 2) ** 0.5)
 
     @property
     def cost(self) -> int:
@@ -150,12 +152,13 @@ class Multilevel(Estimate):
         """What plain sampling on the finest level would cost, for the same ``tol``."""
         variance = self.levels.fine_variance
         # The finest levels have few paths, so this is the last with a thousand, or the fullest.
-        known = np.flatnonzero(self.levels.paths >= min(1000, self.levels.paths.max()))[-1]
-        return float(variance[known].max() * self.levels.steps[-1] / (VARIANCE_SHARE * self.tol**2))
+        level = np.flatnonzero(self.levels.paths >= min(1000, self.levels.paths.max()))[-1]
+        return float(variance[level].max() * self.levels.steps[-1] / (VARIANCE_SHARE * self.tol**2))
 
     def __repr__(self) -> str:
         if not is_printable(self):
             return eqx.tree_pformat(self)
         coupling = "antithetic " * self.antithetic + repr(self.scheme)
-        how = f"{len(self.levels.steps)} levels of {coupling}; bias about {np.max(self.bias):.2g}"
+        bias = hosted(self.bias).max()
+        how = f"{len(self.levels.steps)} levels of {coupling}; bias about {bias:.2g}"
         return "\n".join([super().__repr__(), how, repr(self.levels)])

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from diffmc.core.checked import Rule, number, static
+from diffmc.core.doubts import warn
 from diffmc.core.inputs import (
     Numbers,
     as_array,
@@ -72,6 +73,8 @@ class Asian(Product):
         start: float = 0.0,
         bridge: bool = True,
     ) -> None:
+        if isinstance(fixings, int) and fixings > 1:
+            warn(f"fixings are dates, so {fixings} is one fixing in {fixings} years; pass a list")
         self.strike = None if strike is None else as_array("strike", strike)
         self.kind = as_choice("kind", kind, CALL_OR_PUT)
         self.average = as_choice("average", average, ("arithmetic", "geometric"))

@@ -66,7 +66,7 @@ def merge(results: Iterable[Any], *, weights: Numbers | None = None) -> Any:
             raise ValueError(f"results[{i}] must have the same shapes as results[0]")
     prices = [part.price if kind is Greeks else part for part in parts]
     for (i, a), (j, b) in itertools.combinations(enumerate(prices), 2):
-        if np.any(a._source == b._source):
+        if np.equal(*map(np.asarray, (a._source, b._source))).any():
             raise ValueError(f"results[{i}] and results[{j}] come from one key; use different keys")
 
     shares = as_static("weights", [p.paths for p in prices] if weights is None else weights, [1])

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffmc.core.estimate import Estimate, footer, is_printable, student_factor
+from diffmc.core.estimate import Estimate, footer, interval_of, is_printable, student_factor
+from diffmc.core.inputs import hosted, is_traced
 from diffmc.core.tables import as_frame, format_table, format_with_error, labelled
 from diffmc.risk.fields import parameter_labels
 
@@ -28,10 +29,11 @@ def _split(arrays: tuple[Array, ...], shapes: tuple[tuple[int, ...], ...]) -> li
     ]
 
 
-@jax.jit
 def _doubts(price: Estimate, flat: Estimate) -> tuple[Array, Array]:
-    flags = price.flags | jnp.bitwise_or.reduce(flat.flags, axis=-1)
-    return flags, jnp.maximum(price.nonfinite, flat.nonfinite.max(-1))
+    xp = jnp if is_traced((price.flags, flat.flags)) else np
+    flags = hosted(price.flags) | xp.bitwise_or.reduce(hosted(flat.flags), axis=-1)
+    nonfinite = xp.maximum(hosted(price.nonfinite), hosted(flat.nonfinite).max(-1))
+    return jnp.asarray(flags), jnp.asarray(nonfinite)
 
 
 class Sensitivities(eqx.Module):
@@ -70,7 +72,7 @@ class Greeks(eqx.Module):
 
     def _subject(self) -> tuple[Any, ...]:
         shaped = (self.value,) if self.terms is None else (self.value, self.terms.value)
-        return jax.tree.map(lambda x: x[(0,) * self.price.value.ndim], shaped)
+        return jax.tree.map(lambda x: hosted(x)[(0,) * self.price.value.ndim], shaped)
 
     @property
     def paths(self) -> int:
@@ -83,7 +85,7 @@ class Greeks(eqx.Module):
 
     @property
     def doubtful(self) -> Array:
-        return self.flags != 0
+        return self._summary().doubtful
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -98,8 +100,8 @@ class Greeks(eqx.Module):
         """The confidence intervals' lower and upper ends, each shaped like the model."""
         factor = student_factor(level, self.price.replicates)
         return (
-            jax.tree.map(lambda x, error: x - factor * error, self.value, self.stderr),
-            jax.tree.map(lambda x, error: x + factor * error, self.value, self.stderr),
+            jax.tree.map(lambda x, e: interval_of(x, e, factor)[0], self.value, self.stderr),
+            jax.tree.map(lambda x, e: interval_of(x, e, factor)[1], self.value, self.stderr),
         )
 
     @property

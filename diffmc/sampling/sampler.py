@@ -13,9 +13,16 @@ from diffmc.sampling.random import Key
 
 
 class Space(NamedTuple):
-    """All that a sampler knows of a problem: ``z`` runs step by step, then factor by factor."""
+    """All that a sampler knows of a problem: ``z`` runs step by step, then factor by factor.
 
-    times: np.ndarray  # at the end of each step
+    Attributes:
+        times: The time at the end of each step.
+        factors: The normals in a step.
+        dim: The normals in a path.
+        dt: Each step's length.
+    """
+
+    times: np.ndarray
     factors: int
 
     @property
@@ -51,6 +58,12 @@ class Block(NamedTuple):
     """Consecutive members of some replicates. One index is a row and the other a column.
 
     Where a replicate's ``size`` is a power of two, so is the number of members in a block.
+
+    Attributes:
+        replicates: Which replicates of the run, counted from 0.
+        members: Which paths within each of those.
+        size: How many paths a whole replicate has.
+        shape: What the two indices broadcast to.
     """
 
     replicates: UInt32[Array, "#rows #columns"]
@@ -68,7 +81,12 @@ class Block(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """Points, and the logarithm of the standard normal density over theirs (None for 0)."""
+    """Points, and the logarithm of the standard normal density over theirs (None for 0).
+
+    Attributes:
+        z: Shaped ``(space.dim, *block.shape)``.
+        log_weight: Shaped ``block.shape``.
+    """
 
     z: Float[Array, "dim rows columns"]
     log_weight: Float[Array, "rows columns"] | None = None

@@ -32,6 +32,28 @@ def test_a_users_mesh_gives_the_same_answers(axes):
         assert_trees_close(results(), expected)
 
 
+def test_fits_and_batches_work_on_explicit_axes():
+    def value(vol):
+        return dm.price(*problem(vol), key=1, paths=4096, sampler=dm.LSIS()).value
+
+    vols, mesh = np.array([0.2, 0.3]), jax.make_mesh((2,), ("x",), (AxisType.Explicit,))
+    expected = [value(vol) for vol in vols]
+    with jax.set_mesh(mesh):
+        found = jax.vmap(value)(vols)
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_results_from_one_mesh_can_be_read_and_merged_on_another():
+    outside = dm.greeks(*problem(), key=1)
+    text = str(outside), str(outside.price)
+    for mesh in Mesh(jax.devices()[:1], ("x",)), jax.make_mesh((2,), ("x",)):
+        with jax.set_mesh(mesh):
+            assert (str(outside), str(outside.price)) == text
+            assert not outside.doubtful
+            assert outside.interval()[0].vol < float(outside.value.vol)
+            assert dm.merge([outside, dm.greeks(*problem(), key=2)]).paths == 2 * outside.paths
+
+
 def test_only_the_meshs_devices_are_used():
     last = jax.devices()[-1]
     with jax.set_mesh(Mesh([last], ("only",))):
