@@ -38,6 +38,12 @@ def test_a_samplers_slips_are_refused(slip, message):
         dm.price(black_scholes(), dm.Asian(100, [0.5, 1]), key=0, sampler=Slipping(slip))
 
 
+def test_a_sampler_may_replay_a_chosen_path():
+    replay = Slipping(lambda key, x: extend.Draws(jnp.ones(x.shape)))
+    spots = dm.simulate(black_scholes(), 1, key=0, paths=2, sampler=replay)
+    np.testing.assert_allclose(spots, 100 * np.exp(0.03 + 0.2), rtol=1e-14)
+
+
 class NormalForward(extend.Model):
     """Every fixing is one normal rate, and nothing is discounted."""
 

@@ -29,7 +29,9 @@ def checked_draw(sampler: Sampler, key: Key, space: Space, block: Block) -> Draw
     def points(replicates: Any, key: Key) -> Any:
         return sampler.draw(key, space, block._replace(replicates=replicates)).z
 
-    if space.dim and not reads_first(points, block.replicates, key):
+    # One that ignores the key as well is replaying a chosen path.
+    random = space.dim and reads_first(lambda key: points(block.replicates, key), key)
+    if random and not reads_first(points, block.replicates, key):
         raise ValueError(
             f"{name} ignores block.replicates, so every block would repeat the same draws. All "
             "blocks get one key; use extend.normals(key, block.paths, space.dim)"
