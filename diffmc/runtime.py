@@ -43,7 +43,7 @@ def _keep_programs(folder: str | os.PathLike[str]) -> None:
 def setup(
     *, cores: int | None = None, float64: bool = True, cache: str | os.PathLike[str] | None = None
 ) -> None:
-    """Turn on float64, make a JAX device for each core, and ask XLA for wide vectors.
+    """Turn on float64, make a JAX device for each core, and ask XLA for its faster code.
 
     Call it before JAX computes anything, which includes making a model. ``cores`` defaults to
     those that the process's CPU affinity allows. XLA flags and a device count that you have set

@@ -93,12 +93,11 @@ def two_cores(rounds: int) -> str:
             halved = max(job.get()[0] for job in apart) / 2
             return [halved, *first.apply(shared, [name]), *both.apply(shared, [name])]
 
-        for name in SHARED:
-            apart, alone, price, together, same = np.min(
-                [one_round(name) for _ in range(rounds)], 0
-            )
-            speeds = (f"{alone / time:.2f}" for time in (together, apart))
-            rows.append([name, *speeds, f"{abs(same / price - 1):.0e}"])
+        # The cases take turns, so that each has a chance of a moment when both cores are quiet.
+        runs = [[one_round(name) for name in SHARED] for _ in range(2 * rounds)]
+    for name, (apart, alone, price, together, same) in zip(SHARED, np.min(runs, 0), strict=True):
+        speeds = (f"{alone / time:.2f}" for time in (together, apart))
+        rows.append([name, *speeds, f"{abs(same / price - 1):.0e}"])
     header = ["two cores", "speed over one", "of two separate processes", "gap in the price"]
     return format_table(header, rows)
 
