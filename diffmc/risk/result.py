@@ -29,13 +29,6 @@ def _split(arrays: tuple[Array, ...], shapes: tuple[tuple[int, ...], ...]) -> li
     ]
 
 
-def _doubts(price: Estimate, flat: Estimate) -> tuple[Array, Array]:
-    xp = jnp if is_traced((price.flags, flat.flags)) else np
-    flags = hosted(price.flags) | xp.bitwise_or.reduce(hosted(flat.flags), axis=-1)
-    nonfinite = xp.maximum(hosted(price.nonfinite), hosted(flat.nonfinite).max(-1))
-    return jnp.asarray(flags), jnp.asarray(nonfinite)
-
-
 class Sensitivities(eqx.Module):
     """Derivatives and their standard errors, each shaped like what they are taken in."""
 
@@ -81,7 +74,7 @@ class Greeks(eqx.Module):
     @property
     def flags(self) -> Array:
         """The ``Doubt`` bits of the price and all its derivatives, shaped like the price."""
-        return _doubts(self.price, self._flat)[0]
+        return self._summary().flags
 
     @property
     def doubtful(self) -> Array:
@@ -93,8 +86,13 @@ class Greeks(eqx.Module):
 
     def _summary(self) -> Estimate:
         """The price, carrying the doubts of its derivatives."""
-        flags, nonfinite = _doubts(self.price, self._flat)
-        return dataclasses.replace(self.price, flags=flags, nonfinite=nonfinite)
+        price, flat = self.price, self._flat
+        xp = jnp if is_traced((price.flags, flat.flags)) else np
+        flags = hosted(price.flags) | xp.bitwise_or.reduce(hosted(flat.flags), axis=-1)
+        nonfinite = xp.maximum(hosted(price.nonfinite), hosted(flat.nonfinite).max(-1))
+        return dataclasses.replace(
+            price, flags=jnp.asarray(flags), nonfinite=jnp.asarray(nonfinite)
+        )
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The confidence intervals' lower and upper ends, each shaped like the model."""

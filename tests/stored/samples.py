@@ -13,7 +13,6 @@ import jax
 import diffmc as dm
 from tests import helpers
 
-MARKET = {"spot": 100, "vol": 0.2, "rate": 0.05}
 FIXINGS = [0.5, 1]
 
 
@@ -30,7 +29,7 @@ def log_density(params, z):
 
 
 def problem():
-    return dm.BlackScholes(**MARKET), dm.Asian(100, FIXINGS, average="geometric")
+    return helpers.black_scholes(), dm.Asian(100, FIXINGS, average="geometric")
 
 
 def inputs():

@@ -6,15 +6,15 @@ import jax
 import pytest
 
 import diffmc as dm
-from tests.helpers import assert_agrees
-from tests.stored.samples import FIXINGS, MARKET, inputs, problem
+from tests.helpers import BASE, assert_agrees
+from tests.stored.samples import FIXINGS, inputs, problem
 
 pytestmark = pytest.mark.quick
 FILES = sorted(Path(__file__).parent.glob("*.pickle"))
 
 
 def asian(**changes):
-    return dm.analytic.geometric_asian(**MARKET | {"strike": 100, "fixings": FIXINGS} | changes)
+    return dm.analytic.geometric_asian(**BASE | {"strike": 100, "fixings": FIXINGS} | changes)
 
 
 def copied(value):
@@ -42,7 +42,7 @@ def test_fitted_samplers_and_policies_still_price(stored):
     tilted, plain = (dm.price(model, knock_in, key=1, sampler=s) for s in (turning, dm.Sobol()))
     assert_agrees(tilted, plain.value, cap=0.005, reference_error=plain.stderr)
     # Without dividends a call is never worth exercising early.
-    call = dm.analytic.black_scholes(**MARKET, strike=100, expiry=1)
+    call = dm.analytic.black_scholes(**BASE, strike=100, expiry=1)
     assert_agrees(dm.price(model, stored["results"]["exercise"], key=1), call, cap=0.01, bias=0.01)
 
 
