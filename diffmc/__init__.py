@@ -5,17 +5,18 @@ from diffmc.calibration.fit import calibrate
 from diffmc.calibration.formulae import closed_form
 from diffmc.calibration.result import Calibration
 from diffmc.calibration.risk import quote_risk
+from diffmc.core.breaks import indicator, linear_indicator, positive, smooth_positive
 from diffmc.core.curve import Curve, VolCurve
 from diffmc.core.doubts import DiffmcWarning, Doubt
 from diffmc.core.estimate import Estimate
-from diffmc.core.jumps import indicator, linear_indicator, positive, smooth_positive
 from diffmc.engine.compare import Comparison, compare
-from diffmc.engine.controls import Control, Twin, Underlying
-from diffmc.engine.fit import fit
-from diffmc.engine.integrand import integrand
+from diffmc.engine.fit.controls import Control, Twin, Underlying
+from diffmc.engine.fit.samplers import fit
 from diffmc.engine.kernel import Integrand
+from diffmc.engine.plan.contract import integrand
 from diffmc.engine.price import expectation, price
 from diffmc.engine.simulate import simulate
+from diffmc.exercise.bermudan import Bermudan
 from diffmc.exercise.bounds import fit_exercise, upper_bound
 from diffmc.models.black_scholes import BlackScholes
 from diffmc.models.dividends import Dividends
@@ -34,9 +35,9 @@ from diffmc.products.asian import Asian
 from diffmc.products.autocallable import Autocallable
 from diffmc.products.barrier import Barrier
 from diffmc.products.basket import Basket, Rainbow
-from diffmc.products.bermudan import Bermudan
 from diffmc.products.caps import Cap, Caplet
 from diffmc.products.digital import Digital
+from diffmc.products.double_barrier import DoubleBarrier
 from diffmc.products.european import European
 from diffmc.products.flex_cap import FlexCap
 from diffmc.products.forward_start import ForwardStart
@@ -58,9 +59,14 @@ from diffmc.sampling.lsis import LSIS
 from diffmc.sampling.plain import Antithetic, Plain
 from diffmc.sampling.proposals import Density
 from diffmc.sampling.robbins_monro import RobbinsMonro
+from diffmc.sampling.separately import Separately
 from diffmc.sampling.sobol import Sobol
 from diffmc.sampling.stratified import Stratified
 from diffmc.sampling.tilt import BarrierTilt, Tilt
+from diffmc.storage import pickles as _pickles
+from diffmc.storage.files import load, save
+
+_pickles.install()
 
 __version__ = "0.1.0"
 
@@ -89,6 +95,7 @@ __all__ = [
     "DiffmcWarning",
     "Digital",
     "Dividends",
+    "DoubleBarrier",
     "Doubt",
     "Estimate",
     "European",
@@ -110,6 +117,7 @@ __all__ = [
     "Portfolio",
     "Rainbow",
     "RobbinsMonro",
+    "Separately",
     "Sobol",
     "Stratified",
     "Swaption",
@@ -134,6 +142,7 @@ __all__ = [
     "indicator",
     "integrand",
     "linear_indicator",
+    "load",
     "merge",
     "mlmc",
     "mlmc_study",
@@ -141,6 +150,7 @@ __all__ = [
     "positive",
     "price",
     "quote_risk",
+    "save",
     "setup",
     "simulate",
     "smooth_positive",

@@ -1,6 +1,7 @@
 """The contracts for writing your own product, model or sampler. See ``docs/extending.md``."""
 
 from diffmc.core.checked import Rule, number, static
+from diffmc.core.dates import dates
 from diffmc.core.grid import Tenor, TimeGrid
 from diffmc.core.model import Model, Simulation
 from diffmc.core.observables import (
@@ -20,6 +21,7 @@ from diffmc.core.observables import (
 )
 from diffmc.core.product import Product, Schedule
 from diffmc.core.stepping import Stepping
+from diffmc.models.stepped import SteppedModel
 from diffmc.sampling.random import normals
 from diffmc.sampling.sampler import Block, Draws, Layout, Sampler, Space
 
@@ -45,11 +47,13 @@ __all__ = [
     "Simulation",
     "Space",
     "Spot",
+    "SteppedModel",
     "Stepping",
     "Survival",
     "Tenor",
     "TimeGrid",
     "Variance",
+    "dates",
     "normals",
     "number",
     "static",

@@ -1,5 +1,4 @@
 import gc
-import os
 from pathlib import Path
 
 import jax
@@ -7,11 +6,6 @@ import pytest
 
 import diffmc as dm
 
-if jax.__version_info__ < (0, 11):
-    # The tests spend their time compiling, which the older code generator does twice as fast.
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    )
 dm.setup(cores=2)
 gc.set_threshold(100_000)  # tracing makes many objects, and collecting them often is slow
 
@@ -29,6 +23,8 @@ def release_compiled_programs():
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        mark = item.get_closest_marker("slow_except")
-        if mark and item.callspec.id not in mark.args:
+        rare, usual = map(item.get_closest_marker, ("exhaustive_for", "slow_except"))
+        if rare and item.callspec.id in rare.args:
+            item.add_marker("exhaustive")
+        if usual and item.callspec.id not in usual.args:
             item.add_marker("slow")

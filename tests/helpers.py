@@ -6,12 +6,15 @@ import subprocess
 import sys
 import textwrap
 from pathlib import Path
+from unittest import mock
 
+import chex
 import jax
 import numpy as np
 import pytest
 
 import diffmc as dm
+from diffmc.engine.plan.planned import Planned
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT.parent / "shared" / "reference"
@@ -57,8 +60,9 @@ def assert_agrees(estimate, expected, *, cap, reference_error=0.0, bias=0.0, err
 
 
 def assert_trees_close(actual, expected, rtol=1e-9, atol=1e-11):
-    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
-        np.testing.assert_allclose(a, b, rtol=rtol, atol=atol, equal_nan=False)
+    actual, expected = jax.tree.leaves(actual), jax.tree.leaves(expected)
+    chex.assert_trees_all_close(actual, expected, rtol=rtol, atol=atol)
+    assert not any(np.isnan(x).any() for x in actual)  # chex takes NaN to equal NaN
 
 
 def sample_mean(x):
@@ -101,6 +105,15 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@contextlib.contextmanager
+def reusing_programs():
+    """No problem may be traced again, and nothing at all may be compiled."""
+    untraceable = chex.assert_max_traces(Planned._kernel, n=0)
+    with mock.patch.object(Planned, "_kernel", untraceable), compilations() as seen:
+        yield
+    assert not seen
+
+
 def fresh_python(code, **variables):
     """Run code in a new process, without this one's JAX settings, and return what it prints."""
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
@@ -137,6 +150,23 @@ def gbm_diffusion(x, t, params):
 def gbm(**changes):
     """Black-Scholes, as a user would write it."""
     return dm.SDE(gbm_drift, gbm_diffusion, 100.0, {"rate": 0.05, "vol": 0.2}, rate=0.05, **changes)
+
+
+class Lognormal(dm.extend.SteppedModel):
+    """Black-Scholes on a curve, as a user would state its step."""
+
+    spot: jax.Array = dm.extend.number(above=0)
+    vol: jax.Array = dm.extend.number(at_least=0)
+    rate: dm.Curve = dm.extend.number()
+
+    schemes = ("exact",)
+
+    def start(self):
+        return self.spot
+
+    def step(self, spot, z, time, dt):
+        growth = self.rate.discount(time) / self.rate.discount(time + dt)
+        return spot * growth * jax.numpy.exp(self.vol * dt**0.5 * z[0] - self.vol**2 * dt / 2)
 
 
 def two_assets(**changes):

@@ -19,6 +19,7 @@ LAYERS = [
     "multilevel",
     "exercise",
     "calibration",
+    "storage",
 ]
 
 
@@ -41,6 +42,17 @@ def test_the_reference_lists_every_public_name():
         if not inspect.ismodule(getattr(module, name))
     }
     assert names <= set(re.findall(r"^::: (\S+)", text, re.MULTILINE))
+
+
+def test_each_method_of_the_texts_names_a_function_and_a_test_that_exist():
+    page = (ROOT / "docs" / "papers.md").read_text(encoding="utf-8")
+    table = page.partition("## The methods")[2].partition("\n## ")[0]
+    rows = [line.split(" | ") for line in table.splitlines() if "`" in line and line[0] == "|"]
+    assert rows
+    for _, call, test in rows:
+        assert hasattr(dm, re.match(r"`(\w+)", call)[1]) or "experiments/" in call, call
+        file, name = re.fullmatch(r"`(\S+)`: `(\w+)` \|", test).groups()
+        assert f"def test_{name}(" in (ROOT / "tests" / file).read_text(encoding="utf-8"), test
 
 
 @pytest.mark.parametrize("layer", LAYERS)

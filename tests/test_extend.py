@@ -91,3 +91,28 @@ def test_a_parameter_read_from_self_is_refused(method):
 def test_a_count_of_fixings_warns():
     with pytest.warns(dm.DiffmcWarning, match="one fixing in 12 years"):
         dm.Asian(100, 12)
+
+
+class Peeking(extend.Product):
+    dates: tuple[float, ...] = extend.dates()
+    pays: Callable = extend.static()
+
+    def schedule(self, model):
+        return extend.Schedule(extend.Spot(self.dates), self.dates[-1])
+
+    def cashflows(self, spots):
+        return self.pays(self, spots)
+
+
+@pytest.mark.parametrize(
+    "product", [dm.Payoff(lambda s: s[2], [1, 2]), Peeking([1, 2], lambda _, s: s[2])]
+)
+def test_an_index_past_the_last_date_is_refused(product):
+    with pytest.raises(IndexError, match="out of bounds"):
+        dm.price(black_scholes(), product, key=0)
+
+
+@pytest.mark.parametrize("read", [len, bool, jnp.array, np.array, lambda x: x[0], lambda x: 2 * x])
+def test_cashflows_is_told_that_it_cannot_read_the_dates(read):
+    with pytest.raises(TypeError, match="only schedule may read"):
+        dm.price(black_scholes(), Peeking([1, 2], lambda own, s: s[0] * read(own.dates)), key=0)

@@ -1,5 +1,6 @@
 """Closed forms. All are differentiable and work under ``jit``."""
 
+from diffmc.analytic.corridor import double_barrier
 from diffmc.analytic.extremes import barrier, lookback
 from diffmc.analytic.fourier import bates, heston, merton
 from diffmc.analytic.implied import bachelier, implied_vol
@@ -12,6 +13,7 @@ __all__ = [
     "black",
     "black_scholes",
     "digital",
+    "double_barrier",
     "geometric_asian",
     "heston",
     "implied_vol",

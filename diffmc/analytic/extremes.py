@@ -12,9 +12,10 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 
 from diffmc.analytic.lognormal import check_broadcast, lognormal_option
+from diffmc.core.arrays import broadcasting
+from diffmc.core.breaks import normal_density
 from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, checked_array
 from diffmc.core.inputs import Numbers, as_choice
-from diffmc.core.jumps import normal_density
 
 KNOCKS = ("down-and-out", "down-and-in", "up-and-out", "up-and-in")
 
@@ -60,6 +61,7 @@ def _discounted_hit(distance: Array, drift: Array, interest: Array) -> Array:
     return jnp.where(real, closed, jnp.exp(-jnp.where(real, 0, distance * drift)) * driftless)
 
 
+@broadcasting
 def barrier(
     *,
     spot: Numbers,
@@ -126,6 +128,7 @@ def _reflected(market: _Market, level: Array, sign: int) -> Array:
     return spot * jnp.where(flat, series, closed)
 
 
+@broadcasting
 def lookback(
     *,
     spot: Numbers,
@@ -142,7 +145,7 @@ def lookback(
     sign = -1 if call == (strike is None) else 1  # 1 for the maximum
     terms = {"strike": strike, "extreme": extreme}
     given = {name: checked_array(name, x, above=0) for name, x in terms.items() if x is not None}
-    market = _Market.of(spot, expiry, vol, rate, dividend, **given)
+    market = _Market.of(spot, expiry, vol, rate, dividend, **{name: terms[name] for name in given})
     level = market.spot
     for bound in given.values():
         level = jnp.where(sign * bound >= sign * level, bound, level)

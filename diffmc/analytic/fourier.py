@@ -9,19 +9,21 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diffmc.analytic.lognormal import forward_and_discount, lognormal_option
+from diffmc.analytic.lognormal import Kinds, forward_and_discount, lognormal_option
+from diffmc.core.arrays import broadcasting
 from diffmc.core.checked import PLAUSIBLE_VOL, checked_array
 from diffmc.core.curve import Curve
-from diffmc.core.inputs import Numbers, as_choice
+from diffmc.core.inputs import Numbers, as_choices, concrete
 
 _SPACING = 1 / 14
 _T = np.arange(-3.3, 7.5, _SPACING)
-_NODES = np.exp(_T - np.exp(-_T))
-_WEIGHTS = _SPACING * _NODES * (1 + np.exp(-_T))
+_REFINEMENT = 48
+_SETTLED = 1e-5  # of the forward: how closely the odd and the even nodes must agree
 _SLOPE = math.tan(math.pi / 12)
 
 
@@ -87,9 +89,9 @@ def _jumps(time: Array, intensity: Numbers, log_mean: Numbers, log_std: Numbers)
 
 
 def _price(
-    forward: Array, strike: Numbers, kind: str, diffusion: _Part, jumps: _Part | None
+    forward: Array, strike: Numbers, kind: Kinds, diffusion: _Part, jumps: _Part | None
 ) -> Array:
-    kind, strike = as_choice("kind", kind, ("call", "put")), checked_array("strike", strike)
+    kind, strike = as_choices("kind", kind, ("call", "put")), checked_array("strike", strike)
     parts = [diffusion] if jumps is None else [diffusion, jumps]
     variance = lax.stop_gradient(sum(part.variance for part in parts))
     certain = (variance <= 0) | (strike <= 0)
@@ -99,15 +101,36 @@ def _price(
     agree = (moneyness * nearer > 0) & (moneyness * (nearer - diffusion.phase) > 0)
     slope = lax.stop_gradient(jnp.where(agree, jnp.sign(moneyness) * parts[-1].steepest, 0))
     ray = ((1 + 1j * slope) / jnp.sqrt(variance))[..., None]
-    u = ray * jnp.asarray(_NODES)
-    turn, z = 1j * u * moneyness[..., None], u - 0.5j
-    own = jnp.exp(turn + sum(part.exponent(z) for part in parts))
-    gap = jnp.exp(turn + _lognormal(variance).exponent(z)) - own
-    integral = (ray * gap / (u * u + 0.25) * jnp.asarray(_WEIGHTS)).real.sum(-1)
+
+    def terms(shift: Any) -> Array:
+        """Those of the rule whose nodes are moved by that share of their spacing."""
+        xp = jnp if isinstance(shift, Array) else np
+        t = _T + shift * _SPACING
+        nodes = xp.exp(t - xp.exp(-t))
+        u, weights = ray * nodes, _SPACING * nodes * (1 + xp.exp(-t))
+        turn, z = 1j * u * moneyness[..., None], u - 0.5j
+        own = jnp.exp(turn + sum(part.exponent(z) for part in parts))
+        gap = jnp.exp(turn + _lognormal(variance).exponent(z)) - own
+        return (ray * gap / (u * u + 0.25) * weights).real
+
+    def refined() -> Array:
+        shifts = jnp.arange(_REFINEMENT) / _REFINEMENT
+        return lax.map(jax.checkpoint(lambda shift: terms(shift).sum(-1)), shifts).mean(0)
+
+    each = terms(0.0)
+    integral = each.sum(-1)
+    if jumps is not None:
+        # Jumps of nearly one size, with little diffusion, give the integrand narrow peaks.
+        rough = (abs(each[..., ::2].sum(-1) - each[..., 1::2].sum(-1)) > _SETTLED).any()
+        if concrete(rough) is None:
+            integral = lax.cond(rough, refined, lambda: each.sum(-1))
+        elif rough:
+            integral = refined()
     black = lognormal_option(forward, strike, jnp.where(certain, 0, jnp.sqrt(variance)), kind)
     return black + jnp.where(certain, 0, forward * jnp.exp(-moneyness / 2) * integral / math.pi)
 
 
+@broadcasting
 def heston(
     *,
     spot: Numbers,
@@ -120,16 +143,19 @@ def heston(
     rho: Numbers,
     rate: Numbers | Curve,
     dividend: Numbers | Curve = 0.0,
-    kind: str = "call",
+    kind: Kinds = "call",
 ) -> Array:
-    """The price of a European option under ``Heston``. The numbers broadcast."""
+    """The price of a European option under ``Heston``. The numbers and ``kind`` broadcast."""
     own = {"v0": v0, "kappa": kappa, "theta": theta, "vol_of_vol": vol_of_vol, "rho": rho}
-    forward, discount = forward_and_discount(spot, expiry, rate, dividend, strike=strike, **own)
+    forward, discount = forward_and_discount(
+        spot, expiry, rate, dividend, strike=strike, kind=kind, **own
+    )
     return discount * _price(
         forward, strike, kind, _stochastic(checked_array("expiry", expiry), **own), None
     )
 
 
+@broadcasting
 def merton(
     *,
     spot: Numbers,
@@ -141,18 +167,19 @@ def merton(
     jump_log_mean: Numbers,
     jump_log_std: Numbers,
     dividend: Numbers | Curve = 0.0,
-    kind: str = "call",
+    kind: Kinds = "call",
 ) -> Array:
-    """The price of a European option under ``Merton``. The numbers broadcast."""
+    """The price of a European option under ``Merton``. The numbers and ``kind`` broadcast."""
     sizes = {"intensity": jump_intensity, "log_mean": jump_log_mean, "log_std": jump_log_std}
     forward, discount = forward_and_discount(
-        spot, expiry, rate, dividend, strike=strike, vol=vol, **sizes
+        spot, expiry, rate, dividend, strike=strike, kind=kind, vol=vol, **sizes
     )
     time = checked_array("expiry", expiry)
     variance = checked_array("vol", vol, above=0, plausible=PLAUSIBLE_VOL) ** 2 * time
     return discount * _price(forward, strike, kind, _lognormal(variance), _jumps(time, **sizes))
 
 
+@broadcasting
 def bates(
     *,
     spot: Numbers,
@@ -168,13 +195,13 @@ def bates(
     jump_log_mean: Numbers,
     jump_log_std: Numbers,
     dividend: Numbers | Curve = 0.0,
-    kind: str = "call",
+    kind: Kinds = "call",
 ) -> Array:
-    """The price of a European option under ``Bates``. The numbers broadcast."""
+    """The price of a European option under ``Bates``. The numbers and ``kind`` broadcast."""
     own = {"v0": v0, "kappa": kappa, "theta": theta, "vol_of_vol": vol_of_vol, "rho": rho}
     sizes = {"intensity": jump_intensity, "log_mean": jump_log_mean, "log_std": jump_log_std}
     forward, discount = forward_and_discount(
-        spot, expiry, rate, dividend, strike=strike, **own, **sizes
+        spot, expiry, rate, dividend, strike=strike, kind=kind, **own, **sizes
     )
     time = checked_array("expiry", expiry)
     return discount * _price(forward, strike, kind, _stochastic(time, **own), _jumps(time, **sizes))

@@ -13,10 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtr
 
-from diffmc.analytic.lognormal import check_broadcast
+from diffmc.analytic.lognormal import Kinds, check_broadcast, sign_of
+from diffmc.core.arrays import broadcasting, numpy_for
+from diffmc.core.breaks import normal_density
 from diffmc.core.checked import Rule, apply_rules, checked_array
-from diffmc.core.inputs import Numbers, as_choice
-from diffmc.core.jumps import normal_density
+from diffmc.core.inputs import Numbers, as_array, as_choice, as_choices, check_type
+from diffmc.core.labels import check_same_order
+from diffmc.core.rows import with_nan_for_missing
 from diffmc.core.special import safe_sqrt
 
 CONVENTIONS = ("black", "normal")
@@ -32,10 +35,11 @@ def normal_option(gain: Array, deviation: Array) -> Array:
     )
 
 
-def _sign(kind: str) -> int:
-    return 1 if as_choice("kind", kind, ("call", "put")) == "call" else -1
+def _sign(kind: Kinds) -> Numbers:
+    return sign_of(as_choices("kind", kind, ("call", "put")))
 
 
+@broadcasting
 def bachelier(
     *,
     forward: Numbers,
@@ -43,10 +47,12 @@ def bachelier(
     expiry: Numbers,
     vol: Numbers,
     discount: Numbers = 1.0,
-    kind: str = "call",
+    kind: Kinds = "call",
 ) -> Array:
     """The price of an option on a normal forward. The arguments are those of ``black``."""
-    check_broadcast(forward=forward, strike=strike, expiry=expiry, vol=vol, discount=discount)
+    check_broadcast(
+        forward=forward, strike=strike, expiry=expiry, vol=vol, discount=discount, kind=kind
+    )
     gain = _sign(kind) * (checked_array("forward", forward) - checked_array("strike", strike))
     time = checked_array("expiry", expiry, at_least=0)
     deviation = checked_array("vol", vol, at_least=0) * safe_sqrt(time)
@@ -112,9 +118,11 @@ def implied_deviation(time_value: Array, forward: Array, strike: Array, conventi
 
 def intrinsic_value(forward: Array, strike: Array, sign: Numbers) -> Array:
     """Its kink is on the same side as that of ``implied_deviation``, so that the two cancel."""
-    return jnp.where((forward >= strike) == (sign > 0), sign * (forward - strike), 0)
+    xp = numpy_for(forward, strike, sign)
+    return xp.where((forward >= strike) == (sign > 0), sign * (forward - strike), 0)
 
 
+@broadcasting
 def implied_vol(
     *,
     price: Numbers,
@@ -122,36 +130,54 @@ def implied_vol(
     strike: Numbers,
     expiry: Numbers,
     discount: Numbers = 1.0,
-    kind: str = "call",
+    kind: Kinds = "call",
     quoted_as: str = "black",
+    strict: bool = True,
 ) -> Array:
     """The vol at which ``black``, or for ``quoted_as="normal"`` ``bachelier``, gives ``price``.
 
-    The numbers broadcast. A price outside the bounds that rule out arbitrage is refused, or inside
-    ``jit`` gives NaN. For a shifted Black vol, add the shift to the forward and the strike.
+    The numbers and ``kind`` broadcast. A price outside the bounds that rule out arbitrage is
+    refused, as is a number that is missing or out of range. With ``strict=False``, or inside
+    ``jit``, such a row gives NaN and the others their vols. For a shifted Black vol, add the shift
+    to the forward and the strike.
     """
-    check_broadcast(price=price, forward=forward, strike=strike, expiry=expiry, discount=discount)
+    check_type("strict", strict, bool, "True or False")
+    given = {
+        "price": price,
+        "forward": forward,
+        "strike": strike,
+        "expiry": expiry,
+        "discount": discount,
+    }
+    check_same_order(**given, kind=kind)
+    given = {name: with_nan_for_missing(x) for name, x in given.items()}
+    check_broadcast(**given, kind=kind)
     black, sign = as_choice("quoted_as", quoted_as, CONVENTIONS) == "black", _sign(kind)
     least = 0 if black else -math.inf
-    forward = checked_array("forward", forward, above=least)
-    strike = checked_array("strike", strike, above=least)
-    time = checked_array("expiry", expiry, above=0)
-    discount = checked_array("discount", discount, above=0)
-    price, intrinsic = jnp.broadcast_arrays(
-        checked_array("price", price), intrinsic_value(forward, strike, sign)
-    )
+    numbers, usable = [], jnp.asarray(True)
+    for (name, x), low in zip(given.items(), (-math.inf, least, least, 0, 0), strict=True):
+        x = checked_array(name, x, above=low) if strict else as_array(name, x)
+        numbers.append(x)
+        usable = jnp.logical_and(*jnp.broadcast_arrays(usable, (x > low) & (x < math.inf)))
+    *numbers, usable, sign = jnp.broadcast_arrays(*numbers, usable, sign)
+    if not strict:  # Harmless stand-ins keep a bad row out of the others' derivatives.
+        numbers = [jnp.where(usable, x, 1) for x in numbers]
+    price, forward, strike, time, discount = numbers
+    intrinsic = intrinsic_value(forward, strike, sign)
     time_value = price / discount - intrinsic
     enough = time_value >= -8 * jnp.finfo(price.dtype).eps * jnp.where(
         intrinsic > 0, abs(forward) + abs(strike), 0
     )
     within = time_value < (jnp.minimum(forward, strike) if black else jnp.inf)
-    shown = jnp.broadcast_to(price, time_value.shape)
-    cap = "forward" if sign > 0 else "strike"
-    apply_rules(
-        [
-            Rule("price", shown, enough, "at least the discounted intrinsic value"),
-            Rule("price", shown, within, f"below the discounted {cap}"),
+    if strict:
+        bounds = [
+            (enough, "at least the discounted intrinsic value"),
+            (within | (sign < 0), "below the discounted forward"),
+            (within | (sign > 0), "below the discounted strike"),
         ]
-    )
+        apply_rules(Rule("price", price, holds, text) for holds, text in bounds)
+    usable &= enough & within
+    time_value = time_value if strict else jnp.where(usable, time_value, 0)
     vol = implied_deviation(time_value, forward, strike, quoted_as) / jnp.sqrt(time)
-    return vol * jnp.where(enough & within, 1, jnp.nan)
+    # A product is NaN in its derivatives too, as a refusal inside `jit` must be.
+    return vol * jnp.where(usable, 1, jnp.nan) if strict else jnp.where(usable, vol, jnp.nan)

@@ -7,10 +7,28 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
+from diffmc.core.arrays import broadcasting
 from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, checked_array
 from diffmc.core.curve import Curve, accumulated, knots_of
-from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_dates, as_payment
+from diffmc.core.inputs import (
+    Numbers,
+    as_array,
+    as_choice,
+    as_choices,
+    as_date,
+    as_dates,
+    as_payment,
+)
+from diffmc.core.labels import check_same_order
+from diffmc.core.nodes import fixing_weights
 from diffmc.core.special import safe_sqrt
+
+Kinds = Any  # "call" or "put", or a list, NumPy array or pandas Series of them
+
+
+def sign_of(kind: str | np.ndarray) -> Any:
+    """−1 for a put, and otherwise 1."""
+    return 1 - 2 * (kind == "put")
 
 
 def _moneyness(forward: Array, strike: Array, deviation: Array) -> tuple[Array, Array, Array]:
@@ -21,12 +39,14 @@ def _moneyness(forward: Array, strike: Array, deviation: Array) -> tuple[Array, 
     return certain, d1, d1 - spread
 
 
-def lognormal_option(forward: Array, strike: Array, deviation: Array, kind: str) -> Array:
+def lognormal_option(
+    forward: Array, strike: Array, deviation: Array, kind: str | np.ndarray
+) -> Array:
     """The undiscounted option on ``X``, with ``E[X] = forward`` and ``sd(log X) = deviation``."""
-    if kind == "straddle":
+    if np.any(kind == "straddle"):
         call, put = (lognormal_option(forward, strike, deviation, k) for k in ("call", "put"))
-        return call + put
-    sign = 1 if kind == "call" else -1
+        return call * (kind != "put") + put * (kind != "call")
+    sign = sign_of(kind)
     certain, d1, d2 = _moneyness(forward, strike, deviation)
     option = sign * (forward * ndtr(sign * d1) - strike * ndtr(sign * d2))
     return jnp.where(certain, jnp.maximum(sign * (forward - strike), 0), option)
@@ -42,13 +62,16 @@ def _vol(vol: Numbers) -> Array:
 
 def check_broadcast(**arguments: Any) -> None:
     shapes = {
-        name: as_array(name, x).shape for name, x in arguments.items() if not isinstance(x, Curve)
+        name: np.shape(x if name == "kind" else as_array(name, x))
+        for name, x in arguments.items()
+        if not isinstance(x, Curve)
     }
     try:
         np.broadcast_shapes(*shapes.values())
     except ValueError:
         got = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(f"the arguments' shapes must broadcast; got {got}") from None
+    check_same_order(**arguments)
 
 
 def forward_and_discount(
@@ -61,6 +84,7 @@ def forward_and_discount(
     return checked_array("spot", spot, above=0) * growth, jnp.exp(-interest)
 
 
+@broadcasting
 def black(
     *,
     forward: Numbers,
@@ -68,21 +92,24 @@ def black(
     expiry: Numbers,
     vol: Numbers,
     discount: Numbers = 1.0,
-    kind: str = "call",
+    kind: Kinds = "call",
 ) -> Array:
-    """Black's price of a call, put or straddle on a forward. The numbers broadcast.
+    """Black's price of a call, put or straddle on a forward. The numbers and ``kind`` broadcast.
 
     For a caplet, ``discount`` is the accrual times the bond that matures at payment; for a
     swaption it is the annuity.
     """
-    kind = as_choice("kind", kind, ("call", "put", "straddle"))
-    check_broadcast(forward=forward, strike=strike, expiry=expiry, vol=vol, discount=discount)
+    check_broadcast(
+        forward=forward, strike=strike, expiry=expiry, vol=vol, discount=discount, kind=kind
+    )
+    kind = as_choices("kind", kind, ("call", "put", "straddle"))
     forward, strike = checked_array("forward", forward, above=0), checked_array("strike", strike)
     deviation = _vol(vol) * safe_sqrt(checked_array("expiry", expiry, at_least=0))
     discount = checked_array("discount", discount, at_least=0)
     return discount * lognormal_option(forward, strike, deviation, kind)
 
 
+@broadcasting
 def black_scholes(
     *,
     spot: Numbers,
@@ -91,15 +118,18 @@ def black_scholes(
     vol: Numbers,
     rate: Numbers | Curve,
     dividend: Numbers | Curve = 0.0,
-    kind: str = "call",
+    kind: Kinds = "call",
 ) -> Array:
-    """The Black-Scholes price of a European option. The numbers broadcast."""
-    forward, discount = forward_and_discount(spot, expiry, rate, dividend, strike=strike, vol=vol)
+    """The Black-Scholes price of a European option. The numbers and ``kind`` broadcast."""
+    forward, discount = forward_and_discount(
+        spot, expiry, rate, dividend, strike=strike, vol=vol, kind=kind
+    )
     return black(
         forward=forward, strike=strike, expiry=expiry, vol=vol, discount=discount, kind=kind
     )
 
 
+@broadcasting
 def digital(
     *,
     spot: Numbers,
@@ -108,22 +138,27 @@ def digital(
     vol: Numbers,
     rate: Numbers | Curve,
     dividend: Numbers | Curve = 0.0,
-    kind: str = "call",
+    kind: Kinds = "call",
     pays: str = "cash",
 ) -> Array:
     """The Black-Scholes price of a digital that pays ``"cash"`` or the ``"asset"``."""
-    call = as_choice("kind", kind, ("call", "put")) == "call"
+    sign = sign_of(as_choices("kind", kind, ("call", "put")))
     cash = as_choice("pays", pays, ("cash", "asset")) == "cash"
-    forward, discount = forward_and_discount(spot, expiry, rate, dividend, strike=strike, vol=vol)
+    forward, discount = forward_and_discount(
+        spot, expiry, rate, dividend, strike=strike, vol=vol, kind=kind
+    )
     strike = checked_array("strike", strike)
     deviation = _vol(vol) * safe_sqrt(as_array("expiry", expiry))
     certain, d1, d2 = _moneyness(forward, strike, deviation)
-    chance = ndtr((d2 if cash else d1) * (1 if call else -1))
+    chance = ndtr((d2 if cash else d1) * sign)
     return (
-        discount * jnp.where(certain, (forward > strike) == call, chance) * (1 if cash else forward)
+        discount
+        * jnp.where(certain, (forward > strike) == (sign > 0), chance)
+        * (1 if cash else forward)
     )
 
 
+@broadcasting
 def geometric_asian(
     *,
     spot: Numbers,
@@ -143,6 +178,7 @@ def geometric_asian(
     With ``expiry`` in place of ``fixings``, the mean is continuous from today.
     """
     kind = as_choice("kind", kind, ("call", "put"))
+    check_broadcast(spot=spot, strike=strike, vol=vol, rate=rate, dividend=dividend)
     spot, vol, rate = checked_array("spot", spot, above=0), _vol(vol), _rate("rate", rate)
     dividend, known = _rate("dividend", dividend), jnp.ravel(checked_array("past", past, above=0))
     if (fixings is None) == (expiry is None) or (
@@ -158,7 +194,7 @@ def geometric_asian(
         variance = jnp.asarray(end / 3)
     else:
         times = np.asarray(as_dates("fixings", fixings))
-        shares = _shares(weights, known.size + len(times))
+        shares = _shares(fixing_weights(weights, past, fixings), known.size + len(times))
         # The Brownian increment before a fixing counts in that fixing and in every later one.
         remaining = jnp.cumsum(shares[known.size :][::-1])[::-1]
         variance = (np.diff(times, prepend=0) * remaining**2).sum()

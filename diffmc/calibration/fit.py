@@ -15,18 +15,20 @@ from diffmc.calibration.quotes import check_quotes, terms_on_host
 from diffmc.calibration.result import Calibration
 from diffmc.calibration.solvers import Progress, by_optax, levenberg_marquardt
 from diffmc.calibration.unknowns import Unknowns
+from diffmc.calibration.valleys import leave_valleys
 from diffmc.calibration.verdict import judged
 from diffmc.core.checked import checked_array, enforce_rules
 from diffmc.core.doubts import warn
 from diffmc.core.functions import UserFunction
 from diffmc.core.inputs import Numbers, as_choice, as_count, check_rank
+from diffmc.core.labels import aligned
 from diffmc.core.model import Model
 from diffmc.core.product import Product
 from diffmc.core.rows import Rows
-from diffmc.engine.fit import as_sampler, fitted
-from diffmc.engine.host import check_agreement, check_untraced, interruptions, progress_bar
-from diffmc.engine.integrand import Discounted
-from diffmc.engine.run import Run, as_paths
+from diffmc.engine.fit.samplers import as_sampler, fitted
+from diffmc.engine.plan.contract import Discounted
+from diffmc.engine.programs.host import check_agreement, check_untraced, interruptions, progress_bar
+from diffmc.engine.run.run import Run, as_paths
 from diffmc.products.portfolio import Portfolio, as_products
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.random import as_key
@@ -118,13 +120,14 @@ def calibrate(
     unknowns, items = Unknowns.of(model, start, free), as_products("products", products)
     first, limits = unknowns.built(unknowns.tree), unknowns.bounds(bounds)
     convention = as_choice("quoted_as", quoted_as, ("price", *CONVENTIONS))
-    rows = Rows(prices, weights)
+    products, prices, weights = aligned(products=products, prices=prices, weights=weights)
+    rows = Rows(prices, weights, products)
     quotes = rows.column("prices", prices, len(items), "products")
     shares = rows.column(
         "weights", np.ones(len(items)) if weights is None else weights, len(items), "products"
     )
     rows.require(
-        (shares >= 0) & shares.any(),
+        (np.asarray(shares) >= 0) & np.asarray(shares).any(),
         lambda i: f"weights must be ≥ 0, and not all 0; got {shares[i]:g}",
     )
     contract, run = Discounted.given(first, items, max_step, scheme), None
@@ -185,6 +188,7 @@ def calibrate(
                     steps,
                     search,
                 )
+            leave_valleys(objective, limits, steps, search)
         except interruptions():
             search.interrupted = True
     result = judged(objective, search, limits)

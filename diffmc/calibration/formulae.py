@@ -1,4 +1,4 @@
-"""Prices of vanillas without simulation."""
+"""Prices of vanillas and double barriers without simulation."""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
@@ -9,28 +9,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffmc.analytic import fourier
-from diffmc.calibration.conventions import Swaps, Vanillas, is_vanilla, vanillas
+from diffmc.analytic import double_barrier, fourier
+from diffmc.calibration.conventions import Contracts, Swaps, Vanillas, is_vanilla
 from diffmc.core.checked import broken_rules, enforce_rules
-from diffmc.core.curve import step_vols
+from diffmc.core.curve import Curve, VolCurve, step_vols
+from diffmc.core.dates import Undated
 from diffmc.core.doubts import nan_if_invalid
-from diffmc.core.inputs import check_type, concrete
+from diffmc.core.inputs import check_type, concrete, hosted, placed
+from diffmc.core.internals import is_transformed
+from diffmc.core.loops import map_rows
 from diffmc.core.model import Model
+from diffmc.core.padding import rounded_up
 from diffmc.core.product import Product
 from diffmc.core.special import safe_sqrt
-from diffmc.engine.compiled import compiled
+from diffmc.engine.programs.compiled import compiled
 from diffmc.models.black_scholes import BlackScholes
+from diffmc.models.curves.rates import vol_table
 from diffmc.models.heston import Heston
 from diffmc.models.jumps import Bates, Merton
 from diffmc.models.libor import LiborMarketModel
-from diffmc.models.rates import vol_table
+from diffmc.products.double_barrier import DoubleBarrier
 from diffmc.products.portfolio import as_products
 
+_BLOCK = 8  # options in one pass of a Fourier integral
 _TRANSFORMS: dict[type, Any] = {
     Heston: fourier.heston,
     Merton: fourier.merton,
     Bates: fourier.bates,
 }
+
+
+def _is_plain_double_barrier(model: Model, product: Any) -> bool:
+    return (
+        type(product) is DoubleBarrier
+        and product.monitoring is None
+        and product.expiry > 0
+        and isinstance(model, BlackScholes)
+        and model.assets is None
+        and not any(
+            isinstance(x, Curve | VolCurve) for x in (model.vol, model.rate, model.dividend)
+        )
+    )
 
 
 def check_formula(model: Model, products: Sequence[Any]) -> None:
@@ -40,12 +59,18 @@ def check_formula(model: Model, products: Sequence[Any]) -> None:
             "there is a formula for BlackScholes, Heston, Merton, Bates and LiborMarketModel; "
             f"got {name}"
         )
-    if getattr(model, "discrete_dividends", None) is not None:
+    if model._drops:
         raise TypeError("there is no formula with discrete_dividends")
     if isinstance(model, Merton) and concrete(model.vol) == 0:
         raise ValueError("Merton's formula needs vol > 0; got 0")
     for i, product in enumerate(products):
-        if not is_vanilla(model, product):
+        if isinstance(product, DoubleBarrier):
+            if not _is_plain_double_barrier(model, product):
+                raise TypeError(
+                    "a DoubleBarrier has a formula if it is watched continuously, under "
+                    f"BlackScholes with one asset and no curves; row {i} under this {name} is not"
+                )
+        elif not is_vanilla(model, product):
             raise TypeError(
                 "there is a formula for a European on one asset, or a Swaption or Caplet under "
                 f"LiborMarketModel; got a {type(product).__name__} under {name} in row {i}. "
@@ -53,53 +78,98 @@ def check_formula(model: Model, products: Sequence[Any]) -> None:
             )
 
 
-def _rebonato(model: LiborMarketModel, products: Sequence[Any], options: Vanillas) -> Array:
+def _rebonato(model: LiborMarketModel, swaps: Swaps, options: Vanillas) -> Array:
     """The swap rate plus the shift is taken as lognormal, with today's sensitivities to the rates.
 
     This is Rebonato's approximation, with the exact sensitivities of Hull and White (2000).
     """
-    swaps, count = Swaps.of(model, products), len(model.forwards)
-    slopes = jax.jacrev(lambda forwards: swaps.rates_and_annuities(forwards)[0])(model.forwards)
+    accruals, count = model.tenor.accruals, len(model.forwards)
+    slopes = jax.jacrev(lambda x: swaps.rates_and_annuities(x, accruals)[0])(model.forwards)
     weights = slopes * (model.forwards + model.shift) / (options.forward + model.shift)[:, None]
-    periods = np.arange(swaps.start.max())
+    periods = np.arange(count - 1, dtype=np.int32)
     table = jnp.pad(vol_table(model.vols, count), ((1, 0), (0, 0)))
     vols = table[np.maximum(np.arange(count) - periods[:, None], 0)]
     loadings = jnp.einsum("si,eif->sef", weights, vols, precision="highest")
-    times = swaps.accruals[periods] * (periods < swaps.start[:, None])
-    variance = ((loadings**2).sum(2) * times).sum(1) / np.maximum(options.expiry, 1e-12)
+    times = accruals[periods] * (periods < swaps.start.astype(np.int32)[:, None])
+    variance = ((loadings**2).sum(2) * times).sum(1) / jnp.maximum(options.expiry, 1e-12)
     return options.black_prices(safe_sqrt(variance), model.shift)
 
 
+def _double_barrier(model: Any, option: DoubleBarrier) -> Array:
+    market = {name: getattr(model, name) for name in ("spot", "rate", "dividend")}
+    names = "strike", "expiry", "lower", "upper", "knock", "kind", "pays"
+    terms = {name: getattr(option, name) for name in names}
+    # The formula divides by the vol, and has its limit long before this.
+    return double_barrier(vol=jnp.maximum(model.vol, 1e-6), **market, **terms)
+
+
 def formula_prices(model: Any, products: Sequence[Any]) -> Array:
-    options, spoil = vanillas(model, products), nan_if_invalid(broken_rules(model))
-    if isinstance(model, LiborMarketModel):
-        return spoil * _rebonato(model, products, options)
+    """With the dates as constants."""
+    barriers = [i for i, product in enumerate(products) if isinstance(product, DoubleBarrier)]
+    rest = [i for i in range(len(products)) if i not in barriers]
+    prices = [_double_barrier(model, products[i])[None] for i in barriers]
+    prices = [price * nan_if_invalid(broken_rules(model)) for price in prices]
+    if rest:
+        contracts = Contracts.of(model, [products[i] for i in rest], len(rest))
+        prices.append(vanilla_prices(model, contracts, None))
+    return jnp.concatenate(prices)[np.argsort(barriers + rest)]
+
+
+def quotes_room(count: int) -> int:
+    """Padding costs a formula next to nothing, since its loop stops at the last real quote."""
+    return rounded_up(count, coarsely=True)
+
+
+def vanilla_prices(model: Any, contracts: Contracts, count: Array | None) -> Array:
+    """If only the first ``count`` are wanted, the rest may be skipped and repeat the last."""
+    spoil = nan_if_invalid(broken_rules(model))
+    if contracts.swaps is not None:
+        return spoil * _rebonato(model, contracts.swaps, contracts.under(model))
     if isinstance(model, BlackScholes):
-        times, place = np.unique(np.maximum(options.expiry, 1e-12), return_inverse=True)
-        gaps = np.diff(times, prepend=0)
-        total = jnp.cumsum(step_vols(model.vol, np.append(0, times)) ** 2 * gaps)
-        return spoil * options.black_prices(safe_sqrt(total / times)[place])
+        spans = jnp.maximum(contracts.expiry, 1e-12)[:, None] * np.arange(2)[None]
+        vols = jax.vmap(lambda span: step_vols(model.vol, span)[0])(spans)
+        return spoil * contracts.under(model).black_prices(vols)
     names = {field.name for field in dataclasses.fields(model)} - {"discrete_dividends"}
-    numbers, prices = {name: getattr(model, name) for name in names}, jnp.zeros(len(products))
-    for kind, rows in [("call", options.sign > 0), ("put", options.sign < 0)]:
-        if rows.any():
-            own = {"strike": options.strike[rows], "expiry": options.expiry[rows], "kind": kind}
-            prices = prices.at[np.flatnonzero(rows)].set(_TRANSFORMS[type(model)](**numbers, **own))
-    return spoil * prices
+    numbers = {name: getattr(model, name) for name in names}
+
+    def prices(own: Contracts) -> Array:
+        terms = {"strike": own.strike, "expiry": own.expiry, "kind": [["call"], ["put"]]}
+        call, put = _TRANSFORMS[type(model)](**numbers, **terms)
+        return jnp.where(own.sign > 0, call, put)
+
+    size = len(contracts.sign)
+    if count is None or size <= _BLOCK:
+        return spoil * prices(contracts)
+    blocks = jax.tree.map(lambda x: x.reshape(-1, _BLOCK), contracts)
+    found = map_rows(prices, blocks, (count + (_BLOCK - 1)) // _BLOCK).ravel()
+    return spoil * found[jnp.minimum(jnp.arange(size, dtype=jnp.uint32), count - 1)]
 
 
 _formula_prices = compiled(formula_prices)
 
 
+@compiled
+def _vanilla_prices(model: Undated, contracts: Contracts, count: Array | None) -> Array:
+    return vanilla_prices(model.model, contracts, count)
+
+
 def closed_form(model: Model, product: Product | Iterable[Product]) -> Array:
     """The price of a vanilla, or of each in a list, by a formula. It is differentiable.
 
-    For a ``European`` under ``BlackScholes``, ``Heston``, ``Merton`` or ``Bates`` it is exact. For
-    a ``Swaption`` or a ``Caplet`` under ``LiborMarketModel`` it is Rebonato's approximation.
+    For a ``European`` under ``BlackScholes``, ``Heston``, ``Merton`` or ``Bates`` it is exact, as
+    it is for a continuously watched ``DoubleBarrier`` under ``BlackScholes`` without curves. For a
+    ``Swaption`` or a ``Caplet`` under ``LiborMarketModel`` it is Rebonato's approximation.
     """
     check_type("model", model, Model, "a model, such as Heston")
     products = as_products("product", product if isinstance(product, Iterable) else [product])
     check_formula(model, products)
     enforce_rules((model, products), advise=False)
-    prices = _formula_prices(model, products)
-    return prices if isinstance(product, Iterable) else prices[0]
+    count = len(products)
+    if any(isinstance(x, DoubleBarrier) for x in products):
+        prices = _formula_prices(model, products)
+    elif is_transformed():  # JAX may want a reverse mode
+        prices = _vanilla_prices(Undated.of(model), Contracts.of(model, products, count), None)
+    else:
+        contracts = Contracts.of(model, products, quotes_room(count))
+        prices = _vanilla_prices(Undated.of(model), contracts, np.uint32(count))
+    return placed(hosted(prices)[slice(count) if isinstance(product, Iterable) else 0])

@@ -1,46 +1,29 @@
-"""The residuals that a calibration minimises, with their exact Jacobian, in one program."""
+"""What a calibration minimises, as the user has posed it, and its plan."""
 
-import copy
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from diffmc.calibration.conventions import is_vanilla, vanillas
-from diffmc.calibration.formulae import formula_prices
+from diffmc.calibration.conventions import Contracts, is_vanilla
+from diffmc.calibration.formulae import quotes_room
+from diffmc.calibration.residuals import Evaluation, Residuals, evaluate
 from diffmc.calibration.unknowns import Unknowns
-from diffmc.core.doubts import nan_if_invalid
-from diffmc.core.functions import UserFunction
+from diffmc.core.dates import node_times, with_node_times
+from diffmc.core.functions import Call, Setting, UserFunction, traced
+from diffmc.core.inputs import hosted
+from diffmc.core.internals import is_transformed
 from diffmc.core.model import Model
-from diffmc.engine.compiled import compiled
-from diffmc.engine.devices import on_devices
-from diffmc.engine.integrand import Discounted
-from diffmc.engine.jobs import Job
-from diffmc.engine.policies import with_policies
-from diffmc.engine.run import Run
+from diffmc.core.modules import edited
+from diffmc.core.padding import repeating_last, rounded_up
+from diffmc.engine.plan.contract import Discounted
+from diffmc.engine.plan.plan import plan
+from diffmc.engine.programs.devices import usable_devices
+from diffmc.engine.run.run import Run
 from diffmc.products.european import European
-
-_MOST_GROUPS = 256  # of replicates, for the errors' covariance
-_REVERSE_COST = 4  # of a backward pass, in forward ones
-
-
-class Evaluation(NamedTuple):
-    """At one point. The residuals are the quotes' and then the penalty's.
-
-    Attributes:
-        values: The model's quotes, in the market's convention.
-        noise: Columns whose outer products add up to the covariance of those values.
-    """
-
-    residuals: Any
-    jacobian: Any
-    values: Any
-    noise: Any
 
 
 class Objective(eqx.Module):
@@ -54,70 +37,49 @@ class Objective(eqx.Module):
     penalty: UserFunction | Array | None
     convention: str = eqx.field(static=True)
 
-    def _prices(self, model: Model) -> tuple[Array, Array]:
-        if self.run is None:
-            return formula_prices(model, self.contract.items), jnp.zeros((len(self.quotes), 1))
-        contract = with_policies(dataclasses.replace(self.contract, model=model), self.run.key)
-        return on_devices(self.run.devices, _simulated, contract, self.run)
+    def _calls(self, setting: Setting) -> dict[str, Call]:
+        return {"penalty": Call("regularise", (traced(self.unknowns.tree),))}
 
-    def residuals(self, x: Array) -> tuple[Array, tuple[Array, Array]]:
-        model = self.unknowns.model(x)
-        values, noise = self._prices(model)
-        if self.convention != "price":
-            options = vanillas(model, self.contract.items)
-            values, slopes = jax.jvp(
-                lambda p: options.vols(p, self.convention), (values,), (jnp.ones_like(values),)
-            )
-            noise *= lax.stop_gradient(slopes)[:, None]
-        misses = jnp.sqrt(self.weights) * (values - self.quotes)
-        return jnp.concatenate([misses, self.penalties(x)]), (values, noise)
-
-    def penalties(self, x: Array) -> Array:
-        if isinstance(self.penalty, UserFunction):
-            return jnp.ravel(self.penalty.real_result("regularise", self.unknowns.parameters(x)))
-        return x[:0] if self.penalty is None else self.penalty[0] * (x - self.penalty[1])
+    def planned(self) -> Residuals:
+        """Inside a trace its dates stay constants, and nothing is padded."""
+        own = traced(self, self.contract._setting())
+        contract: Any = own.contract
+        model, products, run = contract.model, contract.items, own.run
+        size, count, vanillas = len(products), None, None
+        if run is not None and not contract.policies:  # those are fitted again at each point
+            contract, sampler, *_ = plan(contract, run.sampler)
+            run = edited(run, sampler=sampler)
+            size = size if contract is own.contract else rounded_up(size)
+        by_formula = run is None and all(is_vanilla(model, product) for product in products)
+        if by_formula and not is_transformed():
+            size, count = quotes_room(size), np.uint32(size)
+        if by_formula or self.convention != "price":
+            vanillas = Contracts.of(model, products, size)
+        contract, unknowns = None if by_formula else contract, own.unknowns
+        if not isinstance(contract, Discounted):
+            unknowns = edited(unknowns, tree=with_node_times(unknowns.tree, {}))
+        quotes = repeating_last(hosted(own.quotes), size)
+        weights = repeating_last(hosted(own.weights), size) * (np.arange(size) < len(products))
+        given = quotes, weights, own.penalty, own.convention
+        return Residuals(unknowns, node_times(model), contract, run, vanillas, count, *given)
 
     def with_key(self, key: Any) -> "Objective":
         return self if self.run is None else eqx.tree_at(lambda o: o.run.key, self, key)
 
     def here(self) -> "Objective":
-        return dataclasses.replace(self, run=self.run and self.run.here(self.contract))
+        """On the devices at hand, since a stored calibration may have been run on others."""
+        run = self.run and edited(self.run, devices=usable_devices(self.contract))
+        return dataclasses.replace(self, run=run)
 
     def evaluator(self) -> Callable[[np.ndarray], Evaluation]:
-        evaluate = _evaluate.partial(self)
-        return lambda x: Evaluation._make(np.asarray(part, float) for part in evaluate(x))
+        problem, count = self.planned(), len(self.quotes)
+        program, spare = evaluate.partial(problem), slice(count, len(problem.quotes))
+        return lambda x: Evaluation._make(
+            np.delete(np.asarray(part, float), spare, 0) for part in program(x)
+        )
 
     def at(self, x: np.ndarray) -> Evaluation:
         return self.evaluator()(x)
-
-
-def _simulated(contract: Discounted, run: Run) -> tuple[Array, Array]:
-    measurement = Job(traced=True).agreed(contract, run)
-    kernel = measurement.kernel
-    tally = run.tally(kernel, measurement.sample, keep=True)["value"]
-    replicates = lax.stop_gradient(tally.replicates)
-    groups = min(replicates.shape[1], _MOST_GROUPS)
-    size = replicates.shape[1] // groups
-    means = replicates[:, : groups * size].reshape(-1, groups, size).mean(2)
-    noise = (means - means.mean(1, keepdims=True)) / np.sqrt(groups * (groups - 1))
-    return tally.mean * nan_if_invalid(kernel.flags), noise
-
-
-@compiled
-def _evaluate(objective: Objective, x: Array) -> Evaluation:
-    def both(x: Array) -> tuple[Array, Any]:
-        residuals, rest = objective.residuals(x)
-        return residuals, (residuals, *rest)
-
-    if len(x) <= _REVERSE_COST * len(objective.quotes) or objective.run is None:
-        jacobian, (residuals, *rest) = jax.jacfwd(both, has_aux=True)(x)
-        return Evaluation(residuals, jacobian, *rest)
-    # Many unknowns and few quotes: a backward pass for each quote, and none for the penalty.
-    count = len(objective.quotes)
-    residuals, back, (_, *rest) = jax.vjp(both, x, has_aux=True)
-    quoted = lax.map(lambda row: back(row)[0], jnp.eye(count, len(residuals)))
-    penalised = jax.jacfwd(objective.penalties)(x)
-    return Evaluation(residuals, jnp.concatenate([quoted, penalised]), *rest)
 
 
 def easier_to_price(
@@ -133,9 +95,6 @@ def easier_to_price(
         changes: dict[str, Any] = {"kind": other[product.kind]} if flipped else {}
         if isinstance(product, European) and lawful:
             changes["smooth"] = True
-        twin = copy.copy(product)  # its checks, which are slow, cannot depend on these
-        for name, value in changes.items():
-            object.__setattr__(twin, name, value)
-        return twin
+        return edited(product, **changes)  # its checks, which are slow, cannot depend on these
 
     return [easier(*pair) for pair in zip(products, flip, strict=True)]

@@ -8,29 +8,38 @@ import numpy as np
 from jax import Array
 
 from diffmc.analytic.implied import CONVENTIONS
-from diffmc.calibration.conventions import Vanillas, is_vanilla, vanillas
+from diffmc.calibration.conventions import Contracts, Vanillas, is_vanilla
+from diffmc.calibration.formulae import quotes_room
 from diffmc.core.checked import PLAUSIBLE_VOL
+from diffmc.core.dates import Undated
 from diffmc.core.model import Model
+from diffmc.core.padding import repeating_last
 from diffmc.core.rows import Rows
-from diffmc.engine.compiled import compiled
+from diffmc.engine.programs.compiled import compiled
 
 _LARGEST_RATE_VOL = 0.1  # normal: a thousand basis points
 _CALENDAR_SLACK = 0.02
 
 
 @compiled
-def _terms(model: Model, products: Any) -> tuple[Array, ...]:
-    options = vanillas(model, products)
-    return tuple(map(jax.numpy.asarray, options))
+def _terms(model: Undated, contracts: Contracts) -> Vanillas:
+    return contracts.under(model.model)
 
 
 @compiled
-def _black_vols(model: Model, products: Any, prices: Array) -> Array:
-    return vanillas(model, products).vols(prices, "black")
+def _black_vols(options: Vanillas, prices: Array) -> Array:
+    return options.vols(prices, "black")
 
 
 def terms_on_host(model: Model, products: Sequence[Any]) -> Vanillas:
-    return Vanillas._make(map(np.asarray, _terms(model, tuple(products))))
+    contracts = Contracts.of(model, products, quotes_room(len(products)))
+    found = _terms(Undated.of(model), contracts)
+    return Vanillas._make(np.asarray(x)[: len(products)] for x in found)
+
+
+def _implied(options: Vanillas, prices: np.ndarray) -> np.ndarray:
+    padded = jax.tree.map(lambda x: repeating_last(x, quotes_room(len(x))), (options, prices))
+    return np.asarray(_black_vols(*padded))[: len(prices)]
 
 
 def check_quotes(
@@ -64,11 +73,7 @@ def check_quotes(
     elif strict:
         _check_prices(rows, options, quotes, known, model.tenor is not None)
     if strict and model.tenor is None and convention != "normal":
-        vols = (
-            quotes
-            if convention == "black"
-            else np.asarray(_black_vols(model, tuple(products), quotes))
-        )
+        vols = quotes if convention == "black" else _implied(options, quotes)
         if convention == "price":  # too little time value says nothing about the vol
             known &= quotes - np.asarray(options.intrinsic) > 1e-4 * options.forward
         _check_calendar(rows, options, np.where(known, vols, np.nan))

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from diffmc.calibration.objective import Evaluation, Objective
+from diffmc.calibration.objective import Objective
+from diffmc.calibration.residuals import Evaluation
 from diffmc.calibration.solvers import FLAT, Bounds
 from diffmc.core.model import Model
 from diffmc.core.tables import as_frame, format_table, format_with_error

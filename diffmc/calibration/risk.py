@@ -3,24 +3,30 @@
 At the fit the loss's gradient ``Jᵀr`` is zero, and stays zero as the quotes ``q`` move. By the
 implicit function theorem the unknowns then move by ``H⁻¹ Jᵀ √w dq``, with ``H`` the loss's Hessian.
 ``H`` is ``JᵀJ`` plus a term in the residuals, whose products with a vector come from differences of
-the Jacobian. So nothing more is compiled, and a few such products suffice.
+the Jacobian. So nothing more is compiled, and it takes at most one product for each unknown.
 """
 
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from diffmc.calibration.objective import Evaluation
+from diffmc.calibration.residuals import Evaluation
 from diffmc.calibration.result import Calibration, Local
+from diffmc.calibration.solvers import loss_of
+from diffmc.calibration.unknowns import Unknowns
 from diffmc.core.doubts import Doubt, flag, warn
 from diffmc.core.estimate import Estimate
+from diffmc.core.functions import UserFunction
 from diffmc.core.inputs import check_type
-from diffmc.engine.book import Priceable
-from diffmc.engine.run import as_paths
+from diffmc.core.model import Model
+from diffmc.engine.plan.book import Priceable
+from diffmc.engine.run.run import as_paths
 from diffmc.risk.greeks import greeks
 from diffmc.risk.merge import merge
 from diffmc.sampling.problem import Recipe
@@ -28,13 +34,22 @@ from diffmc.sampling.random import as_key, stream_key
 from diffmc.sampling.sampler import Sampler
 
 _RUNS = 8  # independent ones, whose spread gives the error
-_MOST_PRODUCTS = 12
+_MOST_PRODUCTS = 200
+# The share of the risks that the solve may leave unexplained, by formula and by simulation.
+_TOLERANCE, _SIMULATED_TOLERANCE = 0.01, 0.05
 
 
 def _solved(
-    fit: Calibration, found: Evaluation, approximate: np.ndarray, gradient: np.ndarray
-) -> np.ndarray:
-    """``H⁻¹ gradient``, by GMRES on the system that ``approximate = (JᵀJ)⁻¹`` preconditions."""
+    fit: Calibration,
+    found: Evaluation,
+    approximate: np.ndarray,
+    loads: np.ndarray,
+    gradients: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """``H⁻¹ gradient @ loads`` for the runs' mean gradient, its error, and whether it is solved.
+
+    It is by GMRES, on the system that ``approximate = (JᵀJ)⁻¹`` preconditions.
+    """
     from scipy.sparse.linalg import LinearOperator, gmres
 
     x, (low, high), objective = fit.values, fit._bounds, fit._objective
@@ -42,22 +57,67 @@ def _solved(
     share = 0.03 if objective.run is not None else float(jnp.finfo(float).eps) ** (1 / 3)
     size, evaluate = objective.unknowns.sizes(x), objective.evaluator()
 
+    tried, added = [np.zeros(len(x))], [np.zeros(len(x))]
+
     def times_hessian(u: np.ndarray) -> np.ndarray:
         v = np.ravel(u) * size
-        if not v.any():
+        if not v.any() or not np.isfinite(v).all():
             return u
         with np.errstate(divide="ignore", invalid="ignore"):
             step = np.nanmin(np.minimum(share * size, np.minimum(x - low, high - x) / 2) / abs(v))
         up, down = (evaluate(x + sign * step * v).jacobian for sign in (1, -1))
-        return (v + approximate @ ((up - down).T @ found.residuals) / (2 * step)) / size
+        extra = approximate @ ((up - down).T @ found.residuals) / (2 * step) / size
+        if np.isfinite(extra).all():
+            tried.append(v / size / np.linalg.norm(u))
+            added.append(extra / np.linalg.norm(u))
+        return v / size + extra
 
-    first = approximate @ gradient / size
-    if (found.residuals**2).sum() <= 4 * (
-        np.asarray(objective.weights)[:, None] * found.noise**2
-    ).sum():
-        return first * size  # the residuals are only noise
-    operator = LinearOperator((len(x),) * 2, times_hessian, dtype=float)
-    return gmres(operator, first, rtol=1e-4, restart=_MOST_PRODUCTS, maxiter=1)[0] * size
+    firsts, loads = gradients @ approximate / size, size[:, None] * loads
+    solution = first = firsts.mean(0)
+    noise, solved = (np.asarray(objective.weights)[:, None] * found.noise**2).sum(), True
+    if loss_of(found) > 4 * noise:  # otherwise the residuals' term is only noise
+        operator = LinearOperator((len(x),) * 2, times_hessian, dtype=float)
+        solution, failed = gmres(operator, first, rtol=1e-4, restart=_MOST_PRODUCTS, maxiter=1)
+        if failed:
+            # Differences are not quite linear, so the risks may be right all the same.
+            left = np.linalg.norm((first - times_hessian(solution)) @ loads)
+            tolerance = _TOLERANCE if objective.run is None else _SIMULATED_TOLERANCE
+            solved = bool(left <= tolerance * np.linalg.norm(solution @ loads))
+    # For the runs' spread, the products already taken say enough about the system.
+    system = np.eye(len(x)) + np.linalg.lstsq(np.array(tried), np.array(added), rcond=1e-3)[0]
+    spread = (firsts @ np.linalg.pinv(system) @ loads).std(0, ddof=1)
+    return solution @ loads, spread / np.sqrt(len(firsts)), solved
+
+
+def _is_function(node: Any) -> bool:
+    return isinstance(node, UserFunction)
+
+
+class _Rebuilt(eqx.Module):
+    """One of the model's functions, made anew from the unknowns ``x`` whenever it is called."""
+
+    unknowns: Unknowns
+    x: Array
+    place: int = eqx.field(static=True)
+
+    def __call__(self, *args: Any) -> Any:
+        parts = jax.tree.leaves(self.unknowns.model(self.x), is_leaf=_is_function)
+        return parts[self.place].unwrap()(*args)
+
+
+def _exposed(unknowns: Unknowns, x: Array) -> Model:
+    """The model, with any unknowns that its functions close over as leaves, which Greeks reach."""
+    model = unknowns.model(x)
+    if unknowns.build is None:
+        return model
+    parts, structure = jax.tree.flatten(model, is_leaf=_is_function)
+    return jax.tree.unflatten(
+        structure,
+        [
+            UserFunction("model", _Rebuilt(unknowns, x, i)) if _is_function(part) else part
+            for i, part in enumerate(parts)
+        ],
+    )
 
 
 def quote_risk(
@@ -82,33 +142,43 @@ def quote_risk(
     objective, x, words = calibration._objective, calibration.values, as_key(key)
     settings: Any = {"sampler": sampler, "max_step": max_step, "scheme": scheme}
     settings |= {"controls": controls, "paths": -(-as_paths(paths) // _RUNS)}
+    unknowns, found = objective.unknowns, objective.at(x)
+    slopes = np.asarray(
+        jax.jacfwd(lambda x: ravel_pytree(_exposed(unknowns, x))[0])(jnp.asarray(x))
+    )
+    for i in np.flatnonzero(found.jacobian[: len(objective.quotes)].any(0) & ~slopes.any(0)):
+        raise TypeError(
+            f"{unknowns.labels[i]} moves the quotes but none of the model's fields, so Greeks "
+            "cannot reach it; keep it in a field of the model, and not in a closure"
+        )
+    model = _exposed(unknowns, jnp.asarray(x))
     runs = [
-        greeks(calibration.model, product, key=stream_key(words, 2**16 + i), **settings)
-        for i in range(_RUNS)
+        greeks(model, product, key=stream_key(words, 2**16 + i), **settings) for i in range(_RUNS)
     ]
-    slopes = jax.jacfwd(lambda x: ravel_pytree(objective.unknowns.model(x))[0])(jnp.asarray(x))
-    gradients = np.stack(
-        [np.asarray(run._flat.value)[..., : len(slopes)] @ np.asarray(slopes) for run in runs]
-    )
+    gradients = np.stack([np.asarray(run._flat.value)[..., : len(slopes)] @ slopes for run in runs])
 
-    found, roots = objective.at(x), np.sqrt(np.asarray(objective.weights))
-    local = Local.at(x, objective.unknowns.sizes(x), found, calibration._bounds)
+    roots = np.sqrt(np.asarray(objective.weights))
+    local = Local.at(x, unknowns.sizes(x), found, calibration._bounds)
     approximate, loads = local.inverse @ local.inverse.T, found.jacobian[: len(roots)].T * roots
-    solved = np.apply_along_axis(
-        lambda g: _solved(calibration, found, approximate, g), -1, gradients.mean(0)
-    )
-    stderr = (gradients @ approximate @ loads).std(0, ddof=1) / np.sqrt(_RUNS)
+    each = np.moveaxis(gradients.reshape(_RUNS, -1, len(x)), 1, 0)
+    parts = zip(*(_solved(calibration, found, approximate, loads, g) for g in each), strict=True)
+    risks, stderr, solved = (np.reshape(part, (*gradients.shape[1:-1], -1)) for part in parts)
 
-    summary = merge(runs)._summary()
+    summary = dataclasses.replace(merge(runs)._summary(), _step_pilot=None)
     shaped = jax.tree.map(lambda a: jnp.broadcast_to(a[..., None], stderr.shape), summary)
-    doubtful = not calibration.converged or bool(calibration.unidentified)
+    unsure = not calibration.converged or bool(calibration.unidentified)
     result = dataclasses.replace(
         shaped,
-        value=jnp.asarray(solved @ loads),
+        value=jnp.asarray(risks),
         stderr=jnp.asarray(stderr),
-        flags=shaped.flags | flag(Doubt.UNSETTLED, doubtful),
+        flags=shaped.flags | flag(Doubt.UNSETTLED, unsure | ~solved),
         replicates=_RUNS,
     )
-    if doubtful:
+    if unsure:
         warn(result._explain()[Doubt.UNSETTLED])
+    elif not solved.all():
+        warn(
+            "the linear solve for how the fit moves with the quotes did not converge, so these "
+            "risks are unsure; calibrate with regularise, more paths or fewer free numbers"
+        )
     return result

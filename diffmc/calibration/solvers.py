@@ -6,55 +6,115 @@ fit by formula, and it steps back from a point where the model is invalid.
 """
 
 import contextlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffmc.calibration.objective import Evaluation, Objective
-from diffmc.engine.compiled import compiled
+from diffmc.calibration.objective import Objective
+from diffmc.calibration.residuals import Evaluation
+from diffmc.engine.programs.compiled import compiled
 
 Bounds = tuple[np.ndarray, np.ndarray]
 
 FLAT = 1e-6  # a direction whose singular value is below this share of the largest is not seen
 _PULL = 1e-4
+_RESCALE = 30.0  # a change in an unknown's size that calls for new scales
 _STEPS_OF_PATIENCE, _OPTAX_PATIENCE = 12, 50
+
+
+class Point(NamedTuple):
+    loss: float
+    x: np.ndarray
+    found: Evaluation | None
 
 
 class Progress:
     """The best point so far, which survives an interrupt."""
 
     def __init__(self, x: np.ndarray, bar: Any) -> None:
-        self.best: tuple[float, np.ndarray] = np.inf, x
         self.iterations, self.exhausted, self.interrupted, self._bar = 0, False, False, bar
+        self.unexplored = False  # whether the iterations ran out in a flat valley
+        self.restart(x)
+
+    def restart(self, x: np.ndarray) -> None:
+        self.best = Point(np.inf, x, None)
         self._losses: list[float] = []
 
     def is_crawling(self, steps: int, share: float) -> bool:
         """Whether so many steps together have gained less than that share of the loss."""
-        return self.iterations > steps and self._losses[-1] > (1 - share) * self._losses[-1 - steps]
+        losses = self._losses
+        return len(losses) > steps and losses[-1] > (1 - share) * losses[-1 - steps]
 
-    def record(self, x: np.ndarray, loss: float) -> None:
+    def record(self, x: np.ndarray, loss: float, found: Evaluation | None = None) -> None:
+        if loss < self.best.loss:
+            self.best = Point(loss, np.array(x), found)
+        self._losses.append(self.best.loss)
+        self._bar.set_postfix_str(f"sum of squares {self.best.loss:.4g}", refresh=False)
+        self.count()
+
+    def count(self) -> None:
         self.iterations += 1
-        if loss < self.best[0]:
-            self.best = loss, np.array(x)
-        self._losses.append(self.best[0])
-        self._bar.set_postfix_str(f"sum of squares {self.best[0]:.4g}", refresh=False)
         self._bar.update()
+
+    def evaluated(self, objective: Objective) -> tuple[np.ndarray, Evaluation]:
+        """The best point, and the residuals there."""
+        found = self.best.found or objective.at(self.best.x)
+        self.best = self.best._replace(found=found)
+        return self.best.x, found
+
+
+def loss_of(found: Evaluation) -> float:
+    return float(found.residuals @ found.residuals)
+
+
+def negligible_loss(found: Evaluation, weights: np.ndarray) -> float:
+    """As much as sampling noise and rounding may account for."""
+    noise = (weights[:, None] * found.noise**2).sum()
+    rounding = (1e3 * float(jnp.finfo(float).eps) + 1e-5) ** 2 * (weights * found.values**2).sum()
+    return 4 * noise + rounding
+
+
+def is_blind(jacobian: np.ndarray) -> bool:
+    """Whether some direction changes no residual."""
+    values = np.linalg.svd(jacobian, compute_uv=False)
+    return len(values) < jacobian.shape[1] or values[-1] < FLAT * values[0]
 
 
 def levenberg_marquardt(
     objective: Objective, first: Evaluation, bounds: Bounds, max_iterations: int, progress: Progress
 ) -> None:
+    """Descend from the best point, where ``first`` was found.
+
+    A descent takes its scales and its pull from its start. Where those no longer suit, as after
+    a start in a corner where some unknown had no effect, another descent follows.
+    """
+    while True:
+        start, before = progress.best.x, loss_of(first)
+        _descend(objective, first, bounds, max_iterations - progress.iterations, progress)
+        x, found = progress.evaluated(objective)
+        old, new = objective.unknowns.sizes(start), objective.unknowns.sizes(x)
+        freed = is_blind(first.jacobian * old) and not is_blind(found.jacobian * new)
+        rescaled = abs(np.log(new / old)).max() > np.log(_RESCALE)
+        progress.exhausted = progress.iterations >= max_iterations
+        if progress.exhausted or not (freed or rescaled) or not loss_of(found) < 0.99 * before:
+            return
+        first = found
+        progress.restart(x)
+
+
+def _descend(
+    objective: Objective, first: Evaluation, bounds: Bounds, max_iterations: int, progress: Progress
+) -> None:
     from scipy.optimize import least_squares  # slow to import
 
-    start, evaluate = progress.best[1], objective.evaluator()
+    start, evaluate = progress.best.x, objective.evaluator()
     size, last = objective.unknowns.sizes(start), {start.tobytes(): first}
     # In directions that no residual sees, a faint pull keeps the unknowns from wandering.
-    values = np.linalg.svd(first.jacobian * size, compute_uv=False)
-    blind = len(values) < len(start) or values[-1] < FLAT * values[0]
-    pull = _PULL * values[0] * np.eye(len(start) * blind, len(start))
+    scaled = first.jacobian * size
+    pull = _PULL * np.linalg.norm(scaled, 2) * np.eye(len(start) * is_blind(scaled), len(start))
 
     def at(u: np.ndarray) -> tuple[np.ndarray, Evaluation]:
         x = np.clip(start + size * u, *bounds)
@@ -68,7 +128,7 @@ def levenberg_marquardt(
         values = np.append(found.residuals, pull @ u) * (
             1 if np.isfinite(found.jacobian).all() else np.nan
         )
-        progress.record(x, float(values @ values))
+        progress.record(x, float(values @ values), found)
         if progress.is_crawling(_STEPS_OF_PATIENCE, 1e-3):  # as it does where residuals stay large
             raise StopIteration
         return values
@@ -76,7 +136,7 @@ def levenberg_marquardt(
     # Sampling noise leaves nothing to gain from the last digits.
     close = max(1e-7 if objective.run is None else 1e-4, 10 * float(jnp.finfo(float).eps))
     with np.errstate(all="ignore"), contextlib.suppress(StopIteration):
-        found = least_squares(
+        least_squares(
             residuals,
             np.zeros(len(start)),
             lambda u: np.r_[at(u)[1].jacobian * size, pull],
@@ -87,7 +147,6 @@ def levenberg_marquardt(
             gtol=None,
             max_nfev=max_iterations,
         )
-        progress.exhausted = found.status == 0
 
 
 def _bounded(u: Array, low: Any, high: Any, size: Any) -> Array:
@@ -120,7 +179,7 @@ def by_optax(
     """The loss is divided by ``scale`` and the unknowns are of order 1, so usual rates suit."""
     import optax  # slow to import
 
-    start, optimiser = progress.best[1], optax.with_extra_args_support(optimiser)
+    start, optimiser = progress.best.x, optax.with_extra_args_support(optimiser)
     frame = (*bounds, objective.unknowns.sizes(start))
     u = jnp.asarray(_unbounded(start, *frame), float)
     state, structure = jax.tree.flatten(optimiser.init(u))
@@ -129,7 +188,7 @@ def by_optax(
     @compiled
     def step(objective: Objective, u: Array, state: list[Array]) -> Any:
         def loss(u: Array) -> Array:
-            return (objective.residuals(_bounded(u, *frame))[0] ** 2).sum() / scale
+            return (objective.planned()(_bounded(u, *frame))[0] ** 2).sum() / scale
 
         value, grad = jax.value_and_grad(loss)(u)
         typed = jax.tree.unflatten(

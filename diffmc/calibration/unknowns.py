@@ -12,7 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from diffmc.core.checked import limits_of
-from diffmc.core.functions import UserFunction
+from diffmc.core.functions import Call, Setting, UserFunction, with_closures_hidden
 from diffmc.core.inputs import as_tree, check_type
 from diffmc.core.model import Model
 from diffmc.core.tables import labels
@@ -66,6 +66,9 @@ class Unknowns(eqx.Module):
             tuple(groups),
         )
 
+    def _calls(self, setting: Setting) -> dict[str, Call]:
+        return {"build": Call("model", (self.tree,), model=True)}
+
     def _own(self, flat: np.ndarray) -> np.ndarray:
         return flat[np.array(self.places)[np.unique(self.sources, return_index=True)[1]]]
 
@@ -86,7 +89,7 @@ class Unknowns(eqx.Module):
         return x + step * (x - low < 1e-3 * step) - step * (high - x < 1e-3 * step)
 
     def parameters(self, x: Array) -> Any:
-        flat, unravel = ravel_pytree(self.tree)
+        flat, unravel = ravel_pytree(with_closures_hidden(self.tree))
         return unravel(
             flat.at[np.array(self.places)].set(jnp.asarray(x, flat.dtype)[np.array(self.sources)])
         )

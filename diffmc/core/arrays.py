@@ -1,12 +1,47 @@
 """Array operations for data whose last axis runs over paths."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_FEW_PAIRS = 2**15
+
+
+def broadcasting(fn: Function) -> Function:
+    """Lets ``fn`` broadcast as NumPy does, even for a user who has JAX forbid rank promotion."""
+
+    @functools.wraps(fn)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"):
+            return fn(*arguments, **keywords)
+
+    return cast(Function, call)
+
+
+def numpy_for(*arrays: Any) -> Any:
+    """NumPy for dates that are known, so that they stay constants, and otherwise ``jax.numpy``."""
+    return jnp if any(isinstance(x, jax.core.Tracer) for x in arrays) else np
+
+
+def count_below(ordered: Any, x: Any, *, or_equal: bool = False) -> Any:
+    """``searchsorted``, for known or traced arrays."""
+    side = "right" if or_equal else "left"
+    if numpy_for(ordered, x) is np:
+        return np.asarray(np.searchsorted(ordered, x, side))  # type: ignore[call-overload]
+    few = np.size(ordered) * np.size(x) <= _FEW_PAIRS  # then no loop need be compiled
+    method = "compare_all" if few else "scan"
+    return jnp.searchsorted(jnp.asarray(ordered), jnp.asarray(x), side, method=method)
+
+
+def nonzero(x: Any) -> Any:
+    return numpy_for(x).where(x == 0, 1, x)
 
 
 def recomputed(body: Callable[..., Any]) -> Callable[..., Any]:
@@ -19,8 +54,10 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def take_rows(x: Array, index: np.ndarray) -> Array:
-    """``x[index]`` for a static index. A slice, where one will do, has a far cheaper adjoint."""
+def take_rows(x: Array, index: Any) -> Array:
+    """``x[index]``, within bounds. A known index becomes a slice where one will do."""
+    if isinstance(index, Array):
+        return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
     flat = np.ravel(index)
     shape = np.shape(index) + x.shape[1:]
     stride = int(flat[1] - flat[0]) if flat.size > 1 else 0
@@ -42,6 +79,16 @@ def running_product(x: Array) -> Array:
 def prepend(value: Any, x: Array) -> Array:
     """``x`` with one more row in front."""
     return jnp.concatenate([jnp.broadcast_to(jnp.asarray(value, x.dtype), (1, *x.shape[1:])), x])
+
+
+def after_steps(start: Any, x: Array, steps: Any) -> Array:
+    """The value after so many ``steps``, given that at the start and a row for each step."""
+    if not len(x):
+        return take_rows(prepend(start, x), steps)
+    if not isinstance(steps, Array) and np.all(steps):
+        return take_rows(x, steps - 1)
+    today = (steps == 0).reshape(*steps.shape, *[1] * (x.ndim - 1))
+    return jnp.where(today, start, take_rows(x, numpy_for(steps).maximum(steps - 1, 0)))
 
 
 def with_paths(tree: Any, paths: int = 1) -> Any:

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from diffmc.core.arrays import broadcasting
 from diffmc.core.inputs import Numbers, as_duration, as_static, concrete
+from diffmc.core.nodes import at_nodes
 from diffmc.core.rows import Rows
 
 _LARGEST_RATE = 1.0
@@ -19,8 +21,9 @@ class Quotes:
     """A column of times and one of values, sorted by time. A quote for today is dropped."""
 
     def __init__(self, names: tuple[str, str], times: Numbers, values: Numbers) -> None:
+        Rows(times, values).column(names[0], times)
+        (values,) = at_nodes(names[0], times, **{names[1]: values})
         self.rows = rows = Rows(values, times)
-        rows.column(names[0], times)
         self.given_times = dates = as_static(names[0], times, [1])
         self.given = rows.column(names[1], values, len(dates), names[0])
         rows.require(dates >= 0, lambda i: f"{names[0]} must be ≥ 0; got {dates[i]:g}")
@@ -51,6 +54,7 @@ def zero_rates_from_discounts(times: Numbers, discounts: Numbers) -> tuple[np.nd
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@broadcasting
 def _solve(
     par_rates: Array, maturities: tuple[float, ...], period: float, accumulated: Any
 ) -> Array:

@@ -6,6 +6,7 @@ For a step from ``y₀`` to ``y₁`` with variance ``v``, and distances ``a`` an
     survival = 1 − exp(−2 a⁺ b⁺ / v).
 
 Both are exact where ``y`` has constant drift and vol, as the logarithm of a Black-Scholes spot has.
+Where the variance moves with the spot, they are taken in the coordinate of a ``Skew``.
 """
 
 import math
@@ -17,14 +18,15 @@ from jax.scipy.special import log_ndtr
 from jaxtyping import Float
 
 from diffmc.core.arrays import prepend, running_product
+from diffmc.core.breaks import indicator, kink, least
+from diffmc.core.corridor import KINK_WIDTH, staying_chance
 from diffmc.core.inputs import as_choice
-from diffmc.core.jumps import indicator, kink, least
 from diffmc.core.laws import coordinate
+from diffmc.core.skew import Skew
 from diffmc.core.special import safe_sqrt, scaled_tail
 
 PerStep = Float[Array, " steps"]
 
-_KINK_WIDTH = 0.06  # as a share of the step's deviation
 _FAR = 12.0  # beyond this the variance of the hitting time is lost to cancellation
 
 
@@ -34,18 +36,20 @@ class Bridges(eqx.Module):
     Attributes:
         start, end: Each step's ends. An end differs from the next start where the path jumps.
         variance: None if the path is to be seen on its steps alone.
+        skew: How the variance moves with the path within each step, if it does.
         normal: An independent normal for each step, where one is needed.
         used: Which steps belong to the interval. The rest are padding.
         loose_start, loose_end: The ends that are random, and are shared with no other step.
         growth_start, growth_end: The interest from each end to the end of the interval.
         final: The value at the interval's end.
         loose_final: Whether that differs from the last step's end.
-        rests: Whether a step may lack variance while others have some, and so jump at a barrier.
+        vol_may_vanish: Whether only some steps may lack variance, and so jump at a barrier.
     """
 
     start: PerStep
     end: PerStep
     variance: PerStep | None
+    skew: Skew | None
     normal: PerStep | None
     used: PerStep
     loose_start: PerStep
@@ -55,16 +59,21 @@ class Bridges(eqx.Module):
     final: Array
     loose_final: Array
     log: bool = eqx.field(static=True)
-    rests: bool = eqx.field(static=True)
+    vol_may_vanish: bool = eqx.field(static=True)
+
+    def _lamperti(self, y: Array) -> Array:
+        return y if self.skew is None else self.skew.to_lamperti(y)
 
     def _extreme(self, sign: int) -> Array:
         """A draw of the spot's minimum, or for a negative sign of its maximum."""
-        start, end = sign * self.start, sign * self.end
+        start, end = sign * self._lamperti(self.start), sign * self._lamperti(self.end)
         if self.variance is None or self.normal is None:
-            lows, counts = jnp.append(start[0], end), jnp.append(self.used[0], self.used)
+            first = self.used.argmax()
+            lows, counts = jnp.append(start[first], end), jnp.append(self.used[first], self.used)
         else:
             reach = (end - start) ** 2 - 2 * self.variance * log_ndtr(sign * self.normal)
             lows, counts = (start + end - safe_sqrt(reach)) / 2, self.used
+            lows = lows if self.skew is None else sign * self.skew.from_lamperti(sign * lows)
         lows = jnp.append(jnp.where(counts > 0, lows, sign * self.final), sign * self.final)
         lowest = sign * least(lows, jnp.append(counts, self.loose_final) > 0)
         return jnp.exp(lowest) if self.log else lowest
@@ -72,32 +81,60 @@ class Bridges(eqx.Module):
     def _distances(self, barrier: Array, side: str) -> tuple[Array, Array, Array]:
         sign = 1 if as_choice("side", side, ("down", "up")) == "down" else -1
         level = coordinate(jnp.asarray(barrier, float), self.log)
-        return sign * (self.start - level), sign * (self.end - level), sign * (self.final - level)
+        a, b = (self._lamperti(y) - self._lamperti(level) for y in (self.start, self.end))
+        if self.skew is not None:  # rounding must not save a spot that starts on the barrier
+            a = jnp.where(self.start == level, 0, a)
+        return sign * a, sign * b, sign * (self.final - level)
 
-    def _chances(self, a: Array, b: Array, final: Array, kinks: bool = True) -> tuple[Array, Array]:
-        """The chance of surviving each step, and that of surviving the interval's last instant."""
+    def _straight_chances(self, a: Array, b: Array, final: Array) -> tuple[Array, Array]:
+        """As ``_chances``, for a path that is seen on its steps alone or has no variance."""
         last = jnp.where(self.loose_final > 0, indicator(final), 1)
         if self.variance is None:
             chances = jnp.where(self.loose_start > 0, indicator(a), 1) * indicator(b)
-            return jnp.where(self.used > 0, chances, 1), last
-        random = self.variance > 0
+        else:
+            chances = (
+                indicator(jnp.minimum(a, b)) if self.vol_may_vanish else 1.0 * ((a > 0) & (b > 0))
+            )
+        return jnp.where(self.used > 0, chances, 1), last
+
+    def _chances(self, a: Array, b: Array, final: Array, kinks: bool = True) -> tuple[Array, Array]:
+        """The chance of surviving each step, and that of surviving the interval's last instant."""
+        straight, last = self._straight_chances(a, b, final)
+        if self.variance is None:
+            return straight, last
+        random = (self.variance > 0) & (self.used > 0)
         variance = jnp.where(random, self.variance, 1)
         safe_a, safe_b = jnp.maximum(a, 0), jnp.maximum(b, 0)
         bridged = -jnp.expm1(-2 * safe_a * safe_b / variance)
         if kinks:
             # Where two steps share an end, each vanishes as it nears the barrier, so their product
             # has no kink. A loose end has one.
-            width = _KINK_WIDTH * jnp.sqrt(variance)
+            width = KINK_WIDTH * jnp.sqrt(variance)
             ends = jnp.where(self.loose_end > 0, safe_a * kink(b, width), 0)
             starts = jnp.where(self.loose_start > 0, safe_b * kink(a, width), 0)
             bridged += 2 * (ends + starts) / variance
-        straight = indicator(jnp.minimum(a, b)) if self.rests else (a > 0) & (b > 0)
-        chances = jnp.where(random, bridged, straight)
-        return jnp.where(self.used > 0, chances, 1), last
+        return jnp.where(random, bridged, straight), last
 
     def survival(self, barrier: Array, side: str) -> Array:
         """The chance that the spot never reached a barrier that lies ``"down"`` or ``"up"``."""
         chances, last = self._chances(*self._distances(barrier, side))
+        return running_product(chances)[-1] * last
+
+    def survival_between(self, lower: Array, upper: Array) -> Array:
+        """The chance that the spot reached neither barrier.
+
+        It is not the product of the two one-sided chances, unless the steps are short.
+        """
+        down, up = self._distances(lower, "down"), self._distances(upper, "up")
+        # On the steps alone, and in a step without variance, only the nearer barrier matters.
+        a, b, final = (jnp.minimum(x, y) for x, y in zip(down, up, strict=True))
+        chances, last = self._straight_chances(a, b, final)
+        if self.variance is not None:
+            random = (self.variance > 0) & (self.used > 0)
+            deviation = jnp.sqrt(jnp.where(random, self.variance, 1))
+            a, b, width = (x / deviation for x in (down[0], down[1], down[0] + up[0]))
+            bridged = staying_chance(a, b, width, self.loose_start, self.loose_end)
+            chances = jnp.where(random, bridged, chances)
         return running_product(chances)[-1] * last
 
     def touch(self, barrier: Array, side: str) -> Array:

@@ -4,10 +4,12 @@ The same rules are applied in two ways. Where the values are known, a broken rul
 warns. Inside ``jit`` they are not known, so the rules become flags on the result.
 """
 
+import contextlib
 import dataclasses
 import math
+import types
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from diffmc.core.arrays import broadcasting
 from diffmc.core.doubts import Doubt, flag, warn
 from diffmc.core.inputs import Numbers, as_array, check_rank, concrete
 
@@ -92,6 +95,14 @@ PLAUSIBLE_RATE = 1.0
 class Checked(eqx.Module):
     """An Equinox module that checks its fields when it is made, and again when it is priced."""
 
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name):
+            """As for ``Light``, but a public method stays a pytree, such as a user may pass."""
+            found = object.__getattribute__(self, name)
+            wraps = type(found) is types.MethodType and name[0] != "_"
+            return eqx.Module.__getattribute__(self, name) if wraps else found
+
     def __check_init__(self) -> None:
         _enforce(self)
 
@@ -116,6 +127,7 @@ def _printable(leaf: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
 
 
+@broadcasting
 def _enforce(module: Checked, advise: bool = True) -> None:
     rules = (rule for rule in jax.tree.map(_known, module).rules() if advise or not rule.advisory)
     apply_rules(rules, f"{type(module).__name__}: ")
@@ -154,6 +166,16 @@ def enforce_rules(tree: Any, *, advise: bool = True) -> None:
     """Raise or warn for each broken rule in the tree whose values are known."""
     for module in _modules(tree):
         _enforce(module, advise)
+
+
+@contextlib.contextmanager
+def blaming_edits(tree: Any) -> Iterator[None]:
+    """An edit as a pytree may leave an unusable shape. If work fails, its own error comes first."""
+    try:
+        yield
+    except (TypeError, ValueError, IndexError):
+        enforce_rules(tree, advise=False)
+        raise
 
 
 def broken_rules(tree: Any) -> Array:

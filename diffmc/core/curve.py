@@ -1,20 +1,25 @@
 """Term structures of continuously compounded zero rates, and of vols."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 import diffmc.core.bootstrap as bootstrap
-from diffmc.core.arrays import matmul
-from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, Checked, Rule, checked_array, number
-from diffmc.core.inputs import Numbers, as_array, as_dates
+from diffmc.core.arrays import count_below, matmul, nonzero, numpy_for
+from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, Rule, checked_array, number
+from diffmc.core.dates import Nodes
+from diffmc.core.inputs import Numbers, as_array, as_dates, as_vector
+from diffmc.core.labels import Axis, Labelled, Labels, assets_of
+from diffmc.core.nodes import at_nodes
 from diffmc.core.special import safe_sqrt
 
 
-class Curve(Checked):
+class Curve(Nodes):
     """Zero ``rates`` at ``times``, with a constant forward rate between neighbouring times.
 
     The first rate holds from today to its time, and the last forward rate continues beyond the
@@ -26,7 +31,8 @@ class Curve(Checked):
 
     def __init__(self, times: Numbers, rates: Numbers) -> None:
         self.times = as_dates("times", times)
-        self.rates = jnp.atleast_1d(as_array("rates", rates))
+        (rates,) = at_nodes("times", times, rates=rates)
+        self.rates = as_vector("rates", rates)
         if self.times[-1] == 0:
             raise ValueError("times must reach beyond today; got only 0")
 
@@ -76,19 +82,20 @@ def accumulated(rate: "Array | Curve", times: Numbers) -> Array:
     times = jnp.asarray(times, dtype=float)
     if not isinstance(rate, Curve):
         return rate * times
-    return _interpolated(np.asarray(rate.times), rate.rates, times)
+    return _interpolated(numpy_for(rate.times).asarray(rate.times), rate.rates, times)
 
 
-def _interpolated(knots: np.ndarray, rates: Array, times: Numbers) -> Array:
-    integrals = rates * knots
-    if knots[0] > 0:
-        knots, integrals = np.append(0.0, knots), jnp.append(0.0, integrals)
-    return jnp.interp(
-        jnp.asarray(times), jnp.asarray(knots), integrals, left="extrapolate", right="extrapolate"
-    )
+@jax.jit
+def _interpolated(knots: Array, rates: Array, times: Array) -> Array:
+    edges = jnp.append(0.0, knots)
+    integrals = jnp.append(0.0, rates * edges[1:])
+    # A first knot may be today, and then closes no period.
+    period = jnp.maximum(count_below(edges[1:-1], times, or_equal=True), edges[1] == 0)
+    (start, end), (low, high) = ((x[period], x[period + 1]) for x in (edges, integrals))
+    return low + (times - start) / (end - start) * (high - low)
 
 
-class VolCurve(Checked):
+class VolCurve(Nodes, Labelled):
     """Black-Scholes implied ``vols`` to ``times``, with a constant forward vol in between.
 
     For several assets ``vols`` may have a column for each. The last forward vol continues beyond
@@ -98,9 +105,11 @@ class VolCurve(Checked):
     times: tuple[float, ...] = eqx.field(static=True)
     vols: Array = number(ranks=(1, 2), at_least=0, plausible=PLAUSIBLE_VOL)
 
-    def __init__(self, times: Numbers, vols: Numbers) -> None:
+    def __init__(self, times: Numbers, vols: Numbers, *, _labels: Labels | None = None) -> None:
         self.times = as_dates("times", times)
-        self.vols = jnp.atleast_1d(as_array("vols", vols))
+        (vols,) = at_nodes("times", times, vols=vols)
+        self._labels = Axis.of("vols", vols, 1).remembered or _labels
+        self.vols = as_vector("vols", vols)
         if self.times[0] == 0:
             raise ValueError("times must be after today; got 0")
 
@@ -111,11 +120,17 @@ class VolCurve(Checked):
                 f"vols must have a row for each of the {len(self.times)} times; "
                 f"got shape {self.vols.shape}"
             )
-        total = (self.vols.T**2 * np.asarray(self.times)).T
+        total = (self.vols.T**2 * numpy_for(self.times).asarray(self.times)).T
         yield from calendar_rule("vols", self.vols, total, self.times)
 
+    def _following(self, assets: Axis) -> "VolCurve":
+        order = assets_of("the columns of vol", self).order_for(assets)
+        if order is None:
+            return self
+        return VolCurve(self.times, self.vols[:, np.array(order)], _labels=assets.labels)
 
-def calendar_rule(name: str, vols: Array, total: Array, times: Sequence[float]) -> Iterator[Rule]:
+
+def calendar_rule(name: str, vols: Array, total: Array, times: Any) -> Iterator[Rule]:
     """Total variance must not fall from one expiry to the next."""
     earlier = total[np.maximum(np.arange(len(times)) - 1, 0)]
     holds = total >= earlier * (1 - 16 * np.finfo(vols.dtype).eps)
@@ -131,15 +146,16 @@ def knots_of(term: "Array | Curve | VolCurve") -> tuple[float, ...]:
     return term.times[:-1] if isinstance(term, Curve | VolCurve) else ()
 
 
-def step_vols(vol: "Array | VolCurve", times: np.ndarray, assets: int | None = None) -> Array:
+def step_vols(vol: "Array | VolCurve", times: Any, assets: int | None = None) -> Array:
     """The root-mean-square vol between neighbouring times, with a last axis over any assets."""
     shape = (len(times) - 1,) if assets is None else (len(times) - 1, assets)
     if not isinstance(vol, VolCurve):
         return jnp.broadcast_to(vol, shape)
-    knots = np.append(0.0, vol.times)
+    xp = numpy_for(times, vol.times)
+    knots = xp.append(0.0, xp.asarray(vol.times))
     total = vol.vols.reshape(len(vol.times), -1) ** 2 * jnp.asarray(knots[1:, None])
-    forward = jnp.diff(total, axis=0, prepend=0) / jnp.asarray(np.diff(knots)[:, None])
-    edges = np.r_[-np.inf, knots[1:-1], np.inf]
-    overlap = np.diff(np.clip(times[:, None], edges[:-1], edges[1:]), axis=0)
-    vols = safe_sqrt(matmul(jnp.asarray(overlap / np.diff(times)[:, None]), forward))
+    forward = jnp.diff(total, axis=0, prepend=0) / jnp.asarray(xp.diff(knots)[:, None])
+    edges = xp.concatenate([np.array([-np.inf]), knots[1:-1], np.array([np.inf])])
+    overlap = xp.diff(xp.clip(times[:, None], edges[None, :-1], edges[None, 1:]), axis=0)
+    vols = safe_sqrt(matmul(jnp.asarray(overlap / nonzero(xp.diff(times))[:, None]), forward))
     return vols[:, 0] if assets is None else jnp.broadcast_to(vols, shape)

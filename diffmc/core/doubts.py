@@ -6,6 +6,7 @@ import warnings
 from types import FrameType
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -37,22 +38,31 @@ class Doubt(enum.IntFlag):
     UNCOUPLED = enum.auto()
     UNSETTLED = enum.auto()
     MISMATCH = enum.auto()
+    STEP_BIAS = enum.auto()
+    MISSED_MEAN = enum.auto()
+    POOR_EXERCISE = enum.auto()
+    EX_DIVIDEND = enum.auto()
+    SLOW_LEVELS = enum.auto()
 
 
+ABOUT_INPUTS = Doubt.INVALID_INPUT | Doubt.IMPLAUSIBLE_INPUT
 FATAL = Doubt.INVALID_INPUT | Doubt.NO_DENSITY | Doubt.MISMATCH
 
 
 EXPLANATIONS = {
     Doubt.INVALID_INPUT: "a parameter is outside its allowed range, so the result is NaN",
-    Doubt.IMPLAUSIBLE_INPUT: "a parameter is implausibly large: rates and vols are decimals",
+    Doubt.IMPLAUSIBLE_INPUT: (
+        "an input is implausible, such as a rate or a vol that is not a decimal, or a surface that "
+        "cannot be repriced; a direct call names it"
+    ),
     Doubt.NON_FINITE: (
         "{nonfinite} of {paths} paths gave NaN or infinity, or the sum overflowed; none was "
         "dropped. Check the payoff and the parameters, or try a smaller max_step"
     ),
     Doubt.NOTHING_PAID: (
-        "nothing paid on any of the {paths} paths, so the error is unknown. Unless the product "
-        "cannot pay, as once knocked out, use importance sampling, such as sampler=Auto(), or more "
-        "paths"
+        "nothing paid on any of the {paths} paths, towards the price or one of its derivatives, so "
+        "the error is unknown. Unless the product cannot pay, as once knocked out, use importance "
+        "sampling, such as sampler=Auto(), or more paths"
     ),
     Doubt.ROUNDING: (
         "float32 rounding rivals the standard error; call diffmc.setup() first for float64"
@@ -102,8 +112,8 @@ EXPLANATIONS = {
         "the finest level allowed leaves a time-step bias above what tol permits; raise max_level"
     ),
     Doubt.UNSETTLED: (
-        "the calibration did not converge or left numbers unidentified, so how it would move with "
-        "the quotes is unsure"
+        "the calibration did not converge or left numbers unidentified, or the linear solve "
+        "failed, so how it would move with the quotes is unsure"
     ),
     Doubt.MISMATCH: (
         "the processes were given different arguments; each must make the same call, with the "
@@ -113,7 +123,34 @@ EXPLANATIONS = {
         "the levels fail the telescoping check: a level's coarse paths do not have the mean of the "
         "level below, so the sum is wrong. Check that the model's steps depend on its grid alone"
     ),
+    Doubt.STEP_BIAS: (
+        "the time steps bias the price: shorter ones move it by more than its error. Pass a "
+        "smaller max_step, or use mlmc; for two barriers, use DoubleBarrier or survival_between"
+    ),
+    Doubt.MISSED_MEAN: (
+        "much of the mean lies where none of the {paths} paths went, so the value and its error "
+        "are unreliable; use importance sampling, such as sampler=Auto()"
+    ),
+    Doubt.POOR_EXERCISE: (
+        "the exercise policy may lose over 0.3% of the option's value; fit it on a larger pilot, "
+        "with the default basis or a better one, and compare the price with upper_bound"
+    ),
+    Doubt.EX_DIVIDEND: (
+        "a call's exercise date is also an ex-dividend date, on which the spot has already "
+        "dropped; to exercise before the drop, add a date just before it, such as 1e-6 earlier"
+    ),
+    Doubt.SLOW_LEVELS: (
+        "the levels' variance does not fall as the steps shrink, so multilevel costs more than "
+        "one level and its bias is unsure; use price with a short max_step"
+    ),
 }
+
+
+def explained(flags: ArrayLike, nonfinite: ArrayLike, paths: int) -> dict[Doubt, str]:
+    """The message of each doubt that any entry has."""
+    counts = {"nonfinite": f"{np.asarray(nonfinite).max():,}", "paths": f"{paths:,}"}
+    doubts = Doubt(int(np.bitwise_or.reduce(np.asarray(flags), axis=None)))
+    return {doubt: EXPLANATIONS[doubt].format(**counts) for doubt in doubts}
 
 
 def flag(doubt: Doubt, applies: ArrayLike) -> Array:

@@ -1,30 +1,31 @@
 """A Monte Carlo result with its error."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from diffmc.core.doubts import EXPLANATIONS, Doubt
-from diffmc.core.inputs import concrete, hosted
+from diffmc.core.doubts import Doubt, explained
+from diffmc.core.inputs import concrete, hosted, placed
 from diffmc.core.tables import as_frame, format_table, format_with_error
 
 
-def student_factor(level: float, replicates: int) -> float:
-    """The standard errors on either side of the mean that an interval at ``level`` spans."""
+def interval_of(value: PyTree, stderr: PyTree, level: float, replicates: int) -> tuple[Any, Any]:
+    """The lower and upper ends, by Student's law, each shaped like ``value``."""
     from scipy.special import stdtrit  # slow to import
 
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}")
-    return float(stdtrit(replicates - 1, (1 + level) / 2))
+    width = float(stdtrit(replicates - 1, (1 + level) / 2))
 
+    def end(factor: float) -> Any:
+        return jax.tree.map(lambda x, e: placed(hosted(x) + factor * hosted(e)), value, stderr)
 
-def interval_of(value: Array, stderr: Array, factor: float) -> tuple[Array, Array]:
-    value, half = hosted(value), factor * hosted(stderr)
-    return jnp.asarray(value - half), jnp.asarray(value + half)
+    return end(-width), end(width)
 
 
 class Estimate(eqx.Module):
@@ -33,7 +34,7 @@ class Estimate(eqx.Module):
     Attributes:
         value: The estimate.
         stderr: Its standard error; infinite where nothing paid.
-        flags: The ``Doubt`` bits that apply. They survive ``jit``, where no warning can be raised.
+        flags: The ``Doubt`` bits that apply. They survive ``jit``.
         nonfinite: How many paths gave NaN or infinity.
         ess: The effective sample size ``(Σ|y|)² / Σy²`` of the weighted payoffs ``y``.
         tail_share: The largest path's share of ``Σy²``. Near 1, the error bar is unreliable.
@@ -52,15 +53,21 @@ class Estimate(eqx.Module):
     paths: int = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
     labels: tuple[tuple[str, ...], ...] = eqx.field(static=True, default=(), kw_only=True)
+    # The `_source` of each estimate that `merge` has pooled into this one, at any depth: one
+    # number, or one for each entry where they differ, as they do under `vmap` over keys.
+    _pooled: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=(), kw_only=True)
+    # If the time steps were checked: the pilot's paths, and its sums of the bias, of its square and
+    # of the bias allowed. With them `merge` judges the steps again.
+    _step_pilot: tuple[Array, ...] | None = eqx.field(default=None, kw_only=True)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The confidence interval's two ends, by Student's t."""
-        return interval_of(self.value, self.stderr, student_factor(level, self.replicates))
+        return interval_of(self.value, self.stderr, level, self.replicates)
 
     @property
     def doubtful(self) -> Array:
         """Whether any doubt applies, entry by entry."""
-        return jnp.asarray(hosted(self.flags) != 0)
+        return placed(hosted(self.flags) != 0)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -71,16 +78,12 @@ class Estimate(eqx.Module):
         flags, nonfinite = concrete(self.flags), concrete(self.nonfinite)
         if flags is None or nonfinite is None:
             raise TypeError("warnings cannot be read inside jit or vmap; use flags or doubtful")
-        messages = {}
-        for doubt in Doubt(int(np.bitwise_or.reduce(flags, axis=None))):
-            text = EXPLANATIONS[doubt].format(
-                nonfinite=f"{nonfinite.max():,}", paths=f"{self.paths:,}"
-            )
+        messages = explained(flags, nonfinite, self.paths)
+        for doubt, text in messages.items():
             entries = np.argwhere(flags & doubt.value).tolist()
             if len(entries) < flags.size:
                 more = f" and {len(entries) - 5} more" if len(entries) > 5 else ""
-                text = f"at {', '.join(map(str, entries[:5]))}{more}: {text}"
-            messages[doubt] = text
+                messages[doubt] = f"at {', '.join(map(str, entries[:5]))}{more}: {text}"
         return messages
 
     def __float__(self) -> float:
@@ -113,6 +116,11 @@ class Estimate(eqx.Module):
             rows.append([name, *format_with_error(value, error), f"[{low}, {high}]"])
         table = format_table(["", "value", "stderr", "95% interval"], rows)
         return "\n".join([table, *footer(self.paths, self.warnings)])
+
+
+def rearranged(estimate: Estimate, fn: Callable[[Any], Any]) -> Estimate:
+    """With each array indexed or reshaped. Known ones are on the host, where nothing compiles."""
+    return jax.tree.map(lambda x: placed(fn(hosted(x))), estimate)
 
 
 def is_printable(result: eqx.Module) -> bool:

@@ -1,11 +1,16 @@
 """Time grids: the steps of a simulation, and the tenor dates of a rate model."""
 
 import dataclasses
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from diffmc.core.arrays import count_below, numpy_for
+from diffmc.core.inputs import is_traced
 from diffmc.core.limits import MAX_STEPS
+from diffmc.core.padding import repeating_last
 
 # Loose enough for dates that were computed in float32, and about half a minute on a year.
 _SLACK = 1e-6
@@ -13,9 +18,12 @@ _SLACK = 1e-6
 _SAME_DATE = 1e-12
 _DAY = 1 / 365
 
+# Dates, or positions in a grid: NumPy's while they are known, and traced inside a program.
+Times = Any
 
-def _nearest(times: np.ndarray, dates: ArrayLike) -> np.ndarray:
-    return np.asarray(np.searchsorted((times[1:] + times[:-1]) / 2, dates))
+
+def _nearest(times: Any, dates: Any) -> Any:
+    return count_below((times[1:] + times[:-1]) / 2, dates)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,9 +70,27 @@ class TimeGrid:
 
     def _aged_in_one_step(self) -> "TimeGrid":
         """For coefficients that may jump at any time, which must then stay where it is."""
-        if not self.elapsed or not self.steps:
+        if not self._is_aged or not self.steps:
             return self
-        return TimeGrid(self.times, self.elapsed / self.first_date * self.times[1], self.times[1])
+        elapsed = self.elapsed / self.first_date * self.times[1]
+        return dataclasses.replace(self, elapsed=elapsed, first_date=self.times[1])
+
+    def _cut(self, parts: int) -> "TimeGrid":
+        """With each step cut into equal parts."""
+        return dataclasses.replace(self, times=TimeGrid.through(self.times, parts=parts).times)
+
+    def _distinct(self, positions: Any) -> Any:
+        """Those after today, in order."""
+        return np.unique(positions[positions > 0])
+
+    @property
+    def _is_aged(self) -> bool:
+        return not isinstance(self.elapsed, float | int) or self.elapsed != 0
+
+    @property
+    def _count(self) -> Any:
+        """How many steps are real."""
+        return self.steps
 
     @property
     def steps(self) -> int:
@@ -72,7 +98,9 @@ class TimeGrid:
 
     @property
     def clock(self) -> np.ndarray:
-        return self.times + self.elapsed * np.maximum(1 - self.times / self.first_date, 0)
+        if not self._is_aged:
+            return self.times
+        return self.times + self.elapsed * (1 - self.times / self.first_date).clip(0)
 
     @property
     def dt(self) -> np.ndarray:
@@ -85,12 +113,63 @@ class TimeGrid:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class PaddedGrid(TimeGrid):
+    """A grid as data. After the real steps come some of no length.
+
+    It has its own ``lengths``, since differences of ``times`` would lose digits in float32.
+    """
+
+    times: Any
+    lengths: Any = None
+    count: Any = None  # of the real steps; None if all are
+    places: Any = None  # whatever else the model has worked out from the dates
+
+    @staticmethod
+    def arrays(grid: TimeGrid, steps: int | None) -> dict[str, Any]:
+        """The fields that stand for a grid, padded to so many steps if that is given."""
+        times = repeating_last(grid.times, (steps or grid.steps) + 1)
+        count = np.uint32(grid.steps) if steps and steps > 1 else None
+        lengths = times[1:] - times[:-1]
+        return {"times": times, "lengths": lengths, "first_date": grid.first_date, "count": count}
+
+    def _cut(self, parts: int) -> "PaddedGrid":
+        if parts == 1:
+            return self
+        inner = self.times[:-1, None] + self.lengths[:, None] * (np.arange(parts) / parts)
+        times, lengths = jnp.append(inner, self.times[-1]), jnp.repeat(self.lengths / parts, parts)
+        count = None if self.count is None else self.count * parts
+        return dataclasses.replace(self, times=times, lengths=lengths, count=count)
+
+    def _distinct(self, positions: Any) -> Any:
+        """There is room for all to differ. What is left of it repeats the last real position."""
+        taken = jnp.zeros(self.steps + 1, bool).at[positions].set(True).at[0].set(False)
+        room = min(len(positions) - 1, self.steps)  # today is always among them
+        return jnp.flatnonzero(taken, size=room, fill_value=self._count)
+
+    @property
+    def _count(self) -> Any:
+        return self.steps if self.count is None else self.count.astype(np.int32)
+
+    @property
+    def dt(self) -> Any:
+        if not self._is_aged:
+            return self.lengths
+        early = self.times[:-1] + self.lengths / 2 < self.first_date
+        return self.lengths * (1 - early * self.elapsed / self.first_date)
+
+    def index(self, dates: ArrayLike) -> Any:
+        return jnp.minimum(_nearest(self.times, dates), self._count)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Tenor:
     """A rate model's periods: period ``i`` fixes at ``dates[i]`` and pays at ``dates[i + 1]``."""
 
     accruals: np.ndarray
 
     def __post_init__(self) -> None:
+        if is_traced(self.accruals):  # a plan has checked them
+            return
         lengths = np.asarray(self.accruals, float)
         if lengths.ndim != 1 or not (lengths.size and np.all((lengths > 0) & (lengths < np.inf))):
             raise ValueError(f"accruals must be a sequence of times > 0; got {self.accruals}")
@@ -98,7 +177,7 @@ class Tenor:
 
     @property
     def dates(self) -> np.ndarray:
-        return np.append(0.0, np.cumsum(self.accruals))
+        return numpy_for(self.accruals).append(0.0, self.accruals.cumsum())
 
     def index(self, dates: ArrayLike, name: str = "date", *, fixing: bool = False) -> np.ndarray:
         """The positions of tenor dates. A fixing needs a whole period after it."""

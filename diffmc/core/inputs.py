@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import find_top_trace
 
 Numbers = Any  # a number, or a list, NumPy array, JAX array or pandas Series of them
 
@@ -30,9 +29,9 @@ def hosted(value: Any) -> Any:
     return value if isinstance(value, jax.core.Tracer) else np.asarray(value)
 
 
-def is_transformed() -> bool:
-    """Whether the caller is inside ``jit``, ``grad``, ``vmap`` or any other JAX transformation."""
-    return type(find_top_trace(())).__name__ != "EvalTrace"
+def placed(value: Any) -> Array:
+    """The reverse of ``hosted``. ``jnp.asarray`` would compile a copy for each new shape."""
+    return value if isinstance(value, Array) else jax.device_put(value)
 
 
 def is_traced(value: Any) -> bool:
@@ -63,7 +62,13 @@ def as_array(name: str, value: Numbers) -> Array:
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
     with jax.ensure_compile_time_eval():  # so that constants written inside jit are checked too
-        return jnp.asarray(_on_host(name, value), dtype=float)
+        return placed(_on_host(name, value))
+
+
+def as_vector(name: str, value: Numbers) -> Array:
+    """As ``as_array``, but one number makes a vector of one."""
+    array = as_array(name, value)
+    return array if array.ndim else array[None]
 
 
 def as_tree(name: str, tree: Any) -> Any:
@@ -121,7 +126,7 @@ def as_payment(payment: Numbers | None, last_fixing: float) -> float:
     date = last_fixing if payment is None else as_date("payment", payment)
     if date < last_fixing - 1e-6:
         raise ValueError(
-            f"payment must not be before the last fixing, {last_fixing:g}; got {date:g}"
+            f"payment must not be before the last fixing or expiry, {last_fixing:g}; got {date:g}"
         )
     return date
 
@@ -160,6 +165,17 @@ def as_choice(name: str, value: Any, allowed: Sequence[str]) -> str:
     close = difflib.get_close_matches(str(value).lower(), allowed, n=1)
     hint = f". Did you mean {close[0]!r}?" if close else ""
     raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}{hint}")
+
+
+def as_choices(name: str, value: Any, allowed: Sequence[str]) -> str | np.ndarray:
+    """One choice, or an array of them."""
+    choices = np.asarray(value, object)
+    if choices.ndim == 0:
+        return as_choice(name, choices.item(), allowed)
+    for index, choice in np.ndenumerate(choices):
+        if not (isinstance(choice, str) and choice in allowed):
+            as_choice(f"{name}{list(index)}", choice, allowed)
+    return choices.astype(str)
 
 
 def check_type(name: str, value: Any, kind: type | tuple[type, ...], description: str) -> None:

@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Float
 
 from diffmc.core.arrays import matmul
-from diffmc.core.jumps import indicator, normal_density, with_derivatives
+from diffmc.core.breaks import indicator, normal_density, with_derivatives
 from diffmc.core.special import quantile
 
 

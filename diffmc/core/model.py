@@ -1,16 +1,23 @@
 """The model contract: normals in, observations out."""
 
 import abc
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from diffmc.core.arrays import with_paths
 from diffmc.core.checked import Checked
-from diffmc.core.grid import Tenor, TimeGrid
-from diffmc.core.observables import Observable
+from diffmc.core.functions import floats
+from diffmc.core.grid import Tenor, TimeGrid, Times
+from diffmc.core.methods import is_users
+from diffmc.core.observables import Deflator, Interval, LogSpot, Observable, Spot
+from diffmc.core.padding import rounded_up
 from diffmc.core.stepping import Stepping
 
 Normals = Float[Array, "steps factors paths"]
@@ -70,6 +77,10 @@ class Model(Checked):
     coupled_schemes: ClassVar[tuple[str, ...] | None] = None
     _martingale_schemes: ClassVar[tuple[str, ...]] = ()
     rough_fields: ClassVar[tuple[str, ...]] = ()
+    # Whether a parameter may move the vol in one region alone, which a path's end hardly shows.
+    _has_local_parameters: ClassVar[bool] = False
+    # The values of `Stepping.edition` for which a path takes other normals than it does today.
+    _former_editions: ClassVar[tuple[int, ...]] = ()
 
     @property
     def assets(self) -> int | None:
@@ -81,6 +92,32 @@ class Model(Checked):
         """For a model of one asset."""
         return None
 
+    @property
+    def _reads_dates(self) -> bool:
+        """Whether its code may do NumPy on dates, which must then be constants."""
+        return is_users(self)
+
+    @property
+    def _drops(self) -> bool:
+        """Whether a spot falls on known dates, by amounts that are parameters."""
+        return False
+
+    def _drops_on(self, dates: Sequence[float]) -> Array | None:
+        """For each asset, whether it does so on one of the dates, with no other just before."""
+        return None
+
+    def _carry(self, dates: Times) -> tuple[Array, Array, Array] | None:
+        """``g``, ``c`` and the interest to each date, on which a spot's mean is ``eᵍ (S(0) − c)``.
+
+        It ignores the chance that an asset cannot pay a dividend. None if the drift is not known.
+        """
+        return None
+
+    @property
+    def _constant_vol(self) -> Array | None:
+        """That of one lognormal asset, if it has no other source of change."""
+        return None
+
     def _user_coefficients(self) -> tuple[Callable[[Array, Array], Array], Array, Array] | None:
         """To search for jumps in: a function of the state and time, today's state, and its vol."""
         return None
@@ -89,6 +126,21 @@ class Model(Checked):
     def tenor(self) -> Tenor | None:
         """The periods of a model of forward rates; None for any other."""
         return None
+
+    def _is_exact(self, requests: Sequence[Observable], stepping: Stepping) -> bool:
+        """Whether shorter steps would leave the law of the observations as it is."""
+        return stepping.scheme == "exact" and not any(isinstance(r, Interval) for r in requests)
+
+    def _vol_tolerance(self, horizon: float) -> Array | float | None:
+        """If the bias of its steps is to be judged in vol: the share by which vols may be off."""
+        return None
+
+    def _log_variance(self, horizon: float) -> Array | float:
+        """Roughly, and erring high, the variance by then of a deflated asset's logarithm.
+
+        A deflated bond is bounded, so for a model of rates there is none.
+        """
+        return math.inf if self.tenor is None else 0.0
 
     def _underlying_value(self, date: float, scheme: str) -> Array:
         """Today's value of receiving the assets on ``date``, or for a rate model a unit of cash.
@@ -108,6 +160,37 @@ class Model(Checked):
     @abc.abstractmethod
     def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
         """The simulation that yields ``requests``, on a grid that holds their dates exactly."""
+
+
+class Plannable(Model):
+    """A model that chooses its steps on the host, and takes them and all other dates as data."""
+
+    # Whether nearly all of a path's cost is in a loop that stops at the last real step.
+    _skips_padding: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _grid(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
+        """In NumPy, from dates that are known."""
+
+    @abc.abstractmethod
+    def _simulation(
+        self, requests: Sequence[Observable], stepping: Stepping, grid: TimeGrid
+    ) -> Simulation:
+        """The grid may be padded. Its dates, the requests' and the model's own may be traced."""
+
+    def _padded_steps(
+        self, grid: TimeGrid, requests: Sequence[Observable], least: int
+    ) -> int | None:
+        """How many steps to pad the grid to, with room for ``least``; None if it cannot be data."""
+        coarsely = self._skips_padding and not any(isinstance(r, Interval) for r in requests)
+        return rounded_up(max(grid.steps, least), coarsely=coarsely) if grid.steps else 0
+
+    def _located(self, requests: Sequence[Observable], grid: TimeGrid, steps: int) -> Any:
+        """Any more arrays that it makes of the dates, for the ``places`` of a padded grid."""
+        return None
+
+    def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
+        return self._simulation(requests, stepping, self._grid(requests, stepping))
 
 
 def check_serves(model: Model, request: Observable, asker: str) -> None:
@@ -132,3 +215,23 @@ def check_one_asset(model: Model, asker: str) -> None:
             f"{asker} needs a model of one asset; got a {type(model).__name__} whose spot is a "
             f"vector of {model.assets}. Use Basket, Rainbow or Payoff, or SDE's asset="
         )
+
+
+def shapes_of(observe: Any, model: Model) -> Any:
+    """The shapes that one path's values on dates have, for a tree of observables."""
+
+    def shown(request: Observable) -> Array:
+        stacked = jax.tree.map(lambda x: x[None], request)
+        requests = [stacked, Deflator([request.date.max()])]
+        own = model.discretise(requests, Stepping(model.schemes[0]))
+        z = jnp.zeros((own.grid.steps, own.factors, 1))
+        return next(iter(own.run(with_paths(own.coefficients), z)))[0, ..., 0]
+
+    def shape(request: Observable) -> jax.ShapeDtypeStruct:
+        if not isinstance(request, Spot | LogSpot):
+            return floats(*request.date.shape)
+        if model.assets is None and is_users(model) and isinstance(request, model.observables):
+            return floats(*jax.eval_shape(lambda: shown(request)).shape)  # it need not say
+        return floats(*request.date.shape, *([] if model.assets is None else [model.assets]))
+
+    return jax.tree.map(shape, observe, is_leaf=lambda node: isinstance(node, Observable))

@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from diffmc.core.inputs import as_choice
+from diffmc.core.modules import Light
 
 
 def _dates(value: ArrayLike) -> np.ndarray:
     return np.asarray(value, dtype=np.float64)
 
 
-class Observable(eqx.Module):
+class Observable(Light):
     """Something that is known on ``date``. Its arrays all have one shape."""
 
     date: np.ndarray
@@ -111,7 +112,7 @@ class Interval(Observable):
 
 
 class Survival(Interval):
-    """Shows the ``Bridges``, which have ``survival(barrier, side)`` and ``touch``."""
+    """Shows the ``Bridges``, which have ``survival``, ``survival_between`` and ``touch``."""
 
     __init__ = Interval.__init__
 

@@ -1,7 +1,7 @@
 """The product contract: observations in, dated cash flows out."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -10,8 +10,11 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from diffmc.core.checked import Checked
+from diffmc.core.grid import Times
 from diffmc.core.model import Model
+from diffmc.core.modules import edited
 from diffmc.core.observables import Spot
+from diffmc.core.padding import Padding
 
 
 class Schedule(NamedTuple):
@@ -26,6 +29,20 @@ class Schedule(NamedTuple):
     payments: ArrayLike
 
 
+class Route(NamedTuple):
+    """The way that a spot must go for a product to pay.
+
+    It must pass ``barrier`` on one of the ``dates``, and end beyond ``strike``. ``towards`` and
+    ``paying`` are 1 where those mean above, and −1 for below.
+    """
+
+    barrier: Array
+    dates: Times
+    towards: int
+    strike: Array
+    paying: int
+
+
 class Product(Checked):
     """Subclasses implement ``schedule`` and ``cashflows``. Their arrays are contract terms."""
 
@@ -34,16 +51,46 @@ class Product(Checked):
     # makes the engine look for raw ones.
     continuous_derivatives: ClassVar[int | None] = None
     one_asset: ClassVar[bool] = False  # whether to refuse a model whose spot is a vector
+    # Whether every array in its schedule runs over its payments, so that the engine can pad them.
+    _is_a_strip: ClassVar[bool] = False
 
     @property
-    def _jumps(self) -> bool | None:
+    def _discontinuous(self) -> bool | None:
         """Whether a path's payoff jumps as the parameters move, so that a bump must be wide."""
         return None if self.continuous_derivatives is None else self.continuous_derivatives < 0
 
     @property
-    def _breaks_today(self) -> tuple[Array, ...]:
-        """The levels of today's spot at which the price has a kink. A bump must not cross one."""
+    def _levels(self) -> tuple[Array, ...]:
+        """If it watches today's spot, the price has a kink at these. A bump must not cross one."""
         return ()
+
+    @property
+    def _watches_today(self) -> bool:
+        return False
+
+    def _padded(self, padding: Padding) -> tuple["Product", Any]:
+        """The same contract on longer lists of dates, and what marks the real ones, if anything.
+
+        ``cashflows`` gets those marks as a second argument. A spare term is 0, 1 or a copy of a
+        later one.
+        """
+        return self, None
+
+    def _route(self, observe: Any) -> Route | None:
+        """If it has one. ``observe`` is its schedule's."""
+        return None
+
+    def _lognormal_price(self, **market: Any) -> Array | None:
+        """By a formula, if there is one, given a ``spot``, ``vol``, ``rate`` and ``dividend``."""
+        return None
+
+    def _lookalike(self) -> "Product":
+        """A like product that is more likely to have such a formula."""
+        return self
+
+    def _doubts(self, model: Model) -> Array | int:
+        """The ``Doubt`` bits that apply to its price under the model. Numbers may be traced."""
+        return 0
 
     @abc.abstractmethod
     def schedule(self, model: Model) -> Schedule:
@@ -58,10 +105,32 @@ class Product(Checked):
         return self
 
 
+class Exercised(Product):
+    """Its cash flows follow a ``policy``, which the engine has it fit if it has none."""
+
+    policy: eqx.AbstractVar[Any]
+
+    def _with_policy(self, policy: Any) -> Self:
+        return edited(self, policy=policy)
+
+    @abc.abstractmethod
+    def _fitted_policy(self, contract: Any, key: Any) -> Any:
+        """``contract`` holds the model, the time steps and this product alone."""
+
+
 class Exercisable(Product):
     """A product that ``Bermudan`` can exercise early. By default it is an option on the spots."""
 
     expiry: eqx.AbstractVar[float]
+
+    @property
+    def _convex(self) -> bool:
+        """Whether the payoff is a convex function of the spots."""
+        return False
+
+    def _loses_by(self, model: Model, drops: Array) -> Array | bool:
+        """Whether the payoff can fall when those of the model's assets do that ``drops`` marks."""
+        return False
 
     def _exercise_dates(self, dates: tuple[float, ...]) -> tuple[float, ...]:
         """All the dates, given those that the user has listed."""
@@ -77,11 +146,3 @@ class Exercisable(Product):
     @abc.abstractmethod
     def _state(self, observed: Any, besides: Any) -> Float[Array, " state"]:
         """What the choice on one date depends on, with what matters most first."""
-
-
-def schedule_field() -> Any:
-    """Declare a static field that ``schedule`` reads and ``cashflows`` does not.
-
-    Products that differ only in such fields and in their numbers are evaluated as one array.
-    """
-    return eqx.field(static=True, metadata={"schedule": True})

@@ -7,21 +7,14 @@ import numpy as np
 from jax import Array
 
 from diffmc.core.inputs import Numbers, as_array, check_rank, concrete
+from diffmc.core.labels import axes_of
 
 
 class Rows:
-    """Names rows by their place, and by their label too if they come from pandas."""
+    """Names rows by their place, and by their label too if they come from pandas, once aligned."""
 
     def __init__(self, *columns: Any) -> None:
-        indices = (getattr(column, "index", None) for column in columns)
-        found = [list(index) for index in indices if index is not None and not callable(index)]
-        self._labels = found[0] if found else None
-        for other in found[1:]:
-            if other != found[0] and set(other) == set(found[0]):
-                raise ValueError(
-                    "columns are matched by position, but two pandas columns have the same labels "
-                    "in different orders; align them first"
-                )
+        self._labels = next((list(axes[0]) for axes in map(axes_of, columns) if axes), None)
 
     def name(self, row: int) -> str:
         label = row if self._labels is None or row >= len(self._labels) else self._labels[row]
@@ -37,7 +30,7 @@ class Rows:
 
     def column(self, name: str, values: Numbers, length: int | None = None, of: str = "") -> Array:
         """A vector of finite numbers. ``of`` says what its length must match."""
-        array = as_array(name, _with_nan_for_missing(values))
+        array = as_array(name, with_nan_for_missing(values))
         check_rank(name, array.shape, [1])
         if len(array) == 0 or length not in (None, len(array)):
             wanted = (
@@ -54,7 +47,7 @@ class Rows:
         return array
 
 
-def _with_nan_for_missing(values: Any) -> Any:
+def with_nan_for_missing(values: Any) -> Any:
     if np.ma.isMaskedArray(values):
         return np.ma.filled(values.astype(float), np.nan)
     if hasattr(values, "isna") and np.ndim(values) == 1:

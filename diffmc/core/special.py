@@ -28,6 +28,11 @@ _TAIL_DENOMINATOR = (
     1.0, 2.027734353829901, 1.8661203044522698, 1.0213568489160918, 0.3650389012866775,
     0.087662129039526, 0.01389739583861466, 0.0013403888430626677, 6.08714394446578e-05,
 )  # fmt: skip
+_EXP = (
+    1.0, 1.0, 0.5000000000000006, 0.16666666666666682,
+    0.041666666666573135, 0.008333333333319596, 0.001388888893249112, 0.00019841269890049292,
+    2.4801504344197243e-05, 2.7557240916504785e-06, 2.762635827767654e-07, 2.5110038296706767e-08,
+)  # fmt: skip
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
@@ -61,15 +66,6 @@ def fast_log(x: Array) -> Array:
 @fast_log.defjvp
 def _fast_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return fast_log(primals[0]), tangents[0] / primals[0]
-
-
-def _economised(taylor: Sequence[float], reach: float, degree: int) -> list[float]:
-    """A shorter polynomial that is nearly as good within ``±reach``, by Chebyshev's series."""
-    series = np.polynomial.Polynomial(taylor).convert([-reach, reach], np.polynomial.Chebyshev)
-    return np.real(series.cutdeg(degree).convert(kind=np.polynomial.Polynomial).coef).tolist()
-
-
-_EXP = [1.0, *_economised([1 / math.factorial(k) for k in range(1, 18)], math.log(2) / 2, 10)]
 
 
 @jax.custom_jvp

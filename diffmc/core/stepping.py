@@ -20,6 +20,8 @@ class Stepping(NamedTuple):
         ageing: For ``theta``, the share of the time to the first date that has already passed.
         derivatives: ``"path"`` for each path's true derivatives. With ``"mean"`` only their mean
             must be right, and with ``"score"`` the states must be held fixed as well.
+        edition: Which of the model's ways of stepping, counted from 1; None for today's. A sampler
+            that was sized for an earlier release gets the steps and normals that it was sized for.
     """
 
     scheme: str
@@ -28,6 +30,7 @@ class Stepping(NamedTuple):
     stride: int = 1
     ageing: float = 0.0
     derivatives: Literal["path", "mean", "score"] = "path"
+    edition: int | None = None
 
     def grid(
         self, dates: ArrayLike, default: Callable[[np.ndarray], ArrayLike] | None = None

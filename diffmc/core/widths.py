@@ -13,7 +13,7 @@ _COMPARED = 1024  # sites are compared within blocks of this many
 Samples = Float[Array, "sites paths"]
 
 
-def bandwidth(paths: float) -> float:
+def bandwidth(paths: float | Array) -> float | Array:
     """The width for a unit scale: narrow enough that the bias stays within Sobol points' error."""
     return 0.65 * paths ** (-1 / 5)
 
@@ -34,12 +34,17 @@ def _own_scales(x: Samples) -> Array:
     count, ordered = x.shape[1], jnp.sort(x)
     low, high, deviation = ordered[:, 0], ordered[:, -1], x.std(1)
     robust = (ordered[:, 3 * count // 4] - ordered[:, count // 4]) / _QUARTILES_APART
-    spread = jnp.where(robust > 0, jnp.minimum(robust, deviation), deviation)
+    spread = jnp.where(
+        robust > 256 * jnp.finfo(x.dtype).eps * deviation, jnp.minimum(robust, deviation), deviation
+    )
     # A density falls faster the further out it is.
     spread *= jnp.fmin(1, 3 * spread / abs(ordered[:, count // 2]))
 
-    sizes = jnp.sort(jnp.where(x == 0, jnp.inf, abs(x)))
-    atom = jnp.where(sizes[:, :-2] == sizes[:, 2:], sizes[:, 2:], jnp.inf).min(1, initial=jnp.inf)
+    # Rounding scatters an atom, such as a sum of returns that are all at their caps.
+    noise = 256 * jnp.finfo(x.dtype).eps * spread[:, None]
+    sizes = jnp.sort(jnp.where(abs(x) <= noise, jnp.inf, abs(x)))
+    repeats = sizes[:, 2:] <= sizes[:, :-2] + noise
+    atom = jnp.where(repeats, sizes[:, 2:], jnp.inf).min(1, initial=jnp.inf)
     scale = jnp.minimum(spread, jnp.minimum(sizes[:, count // 4] / _NEAREST_QUARTER, atom))
     edge = jnp.minimum(abs(low), abs(high))
     return jnp.where(low == high, 0, jnp.clip(edge, 0.1 * scale, scale))

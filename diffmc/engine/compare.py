@@ -11,9 +11,10 @@ import numpy as np
 
 from diffmc.core.estimate import Estimate
 from diffmc.core.tables import format_table, format_with_error
-from diffmc.engine.estimate import Settings, announce, estimates
-from diffmc.engine.fit import as_sampler, fitted, problem_of
-from diffmc.engine.jobs import Job
+from diffmc.engine.estimate import Settings, estimates
+from diffmc.engine.fit.samplers import as_fittable, fitted, problem_of
+from diffmc.engine.judge.announce import announce
+from diffmc.engine.run.jobs import Job
 from diffmc.sampling.plain import Plain
 from diffmc.sampling.random import as_key
 
@@ -78,7 +79,7 @@ def compare(
         for i, sampler in enumerate(samplers):
             name = getattr(sampler, "method", type(sampler).__name__)
             named[f"{name} ({i})" if name in named and name != "Plain" else name] = sampler
-    recipes = {name: as_sampler(sampler, None) for name, sampler in named.items()}
+    recipes = {name: as_fittable(sampler) for name, sampler in named.items()}
 
     integrand, trials = problem_of(model, product, max_step, scheme), Comparison()
     for name, recipe in recipes.items():

@@ -1,33 +1,45 @@
-"""From a user's call to checked estimates: fit, run or grow, and announce the doubts."""
+"""From a user's call to checked estimates: fit, plan, run and judge."""
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+import itertools
+from typing import Any, NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffmc.core.checked import enforce_rules
-from diffmc.core.doubts import EXPLANATIONS, FATAL, Doubt, warn
-from diffmc.core.estimate import Estimate
-from diffmc.core.inputs import concrete, is_traced, is_transformed
-from diffmc.engine.controls import Controlled, as_controls
-from diffmc.engine.fit import as_sampler, fitted, with_coefficients
-from diffmc.engine.grow import Goal, grow
-from diffmc.engine.host import TRACED, check_agreement
-from diffmc.engine.jobs import Job
+from diffmc.core.doubts import Doubt
+from diffmc.core.functions import traced, with_closures_hidden
+from diffmc.core.inputs import is_traced
+from diffmc.core.internals import is_transformed
+from diffmc.core.modules import edited
+from diffmc.engine.breaks.detection import unseen_breaks
+from diffmc.engine.fit.controls import Controlled, as_controls
+from diffmc.engine.fit.policies import with_policies
+from diffmc.engine.fit.samplers import as_sampler, fitted, with_coefficients
+from diffmc.engine.judge import verdict
+from diffmc.engine.judge.verdict import Suspicions
+from diffmc.engine.judge.watch import Watched, watched
 from diffmc.engine.kernel import Integrand
-from diffmc.engine.policies import with_policies
-from diffmc.engine.run import Run, as_chunk_size, as_paths, parallel
-from diffmc.engine.smoothness import unseen_breaks
-from diffmc.engine.tally import Reading, as_estimates, judge_all
-from diffmc.engine.watch import watched
+from diffmc.engine.plan.contract import Discounted
+from diffmc.engine.plan.discrete import ReadsOwnFields
+from diffmc.engine.plan.plan import Plan
+from diffmc.engine.plan.unrelated import are_unrelated
+from diffmc.engine.programs.host import TRACED, check_agreement
+from diffmc.engine.run.grow import Goal, grow
+from diffmc.engine.run.items import one_by_one
+from diffmc.engine.run.jobs import Job, Measurement, Slope
+from diffmc.engine.run.parts import Parts
+from diffmc.engine.run.pathwise import differentiated
+from diffmc.engine.run.run import OpenRun, Run, as_chunk_size, as_paths, parallel
+from diffmc.engine.run.tally import Found, Reading, as_estimates, judge_all
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.random import as_key
 from diffmc.sampling.sampler import Sampler
+from diffmc.sampling.separately import Separately
 
-_INPUT_DOUBTS = Doubt.INVALID_INPUT | Doubt.IMPLAUSIBLE_INPUT
+_PATHWISE_DOUBTS = Doubt.HEAVY_TAIL | Doubt.NOTHING_PAID
 
 
 class Settings(NamedTuple):
@@ -35,94 +47,147 @@ class Settings(NamedTuple):
 
     key: Any
     paths: int | None
-    sampler: Sampler | Recipe | None
+    sampler: Sampler | Recipe | Separately | None
     controls: Any
     chunk_size: int | None
     goal: Goal | None
 
 
-def _read(integrand: Integrand, job: Job, run: Run) -> tuple[dict[str, Reading], Array]:
-    """The readings, and the doubts about any pathwise derivatives of them."""
-    measurement = job.agreed(integrand, run)
+def _read(measurement: Measurement, run: Run) -> tuple[dict[str, Reading], Suspicions]:
     tallies = run.tally(measurement.kernel, measurement.sample, measurement.extra)
-    return measurement.readings(run, tallies), jnp.asarray(measurement.kernel.risk_flags, jnp.int32)
+    return measurement.readings(run, tallies), Suspicions.of(measurement.kernel)
 
 
 @parallel
-def _batch(work: tuple[Integrand, Job], run: Run) -> dict[str, Reading]:
-    return _read(*work, run)[0]
+def _batch(work: tuple[Integrand, Job], run: Run) -> tuple[dict[str, Reading], Suspicions]:
+    return _read(work[1].measurement(work[0], run), run)
 
 
 @parallel
-def _whole(work: tuple[Integrand, Job], run: Run) -> tuple[dict[str, Estimate], Array]:
-    (readings, risk_flags), layout = _read(*work, run), run.layout
-    arrays = judge_all(readings, run.key, float(layout.paths), layout.size > 2)
-    return as_estimates(arrays, layout), risk_flags
+def _judged(work: tuple[Integrand, Job], run: Run) -> tuple[dict[str, Any], Array, Suspicions]:
+    readings, suspicions = _read(work[1].checked_across_processes(work[0], run), run)
+    arrays = judge_all(readings, run.key, run.paths, run.counts.size > 2)
+    return arrays, readings["value"].tally.sizes.peak, suspicions
 
 
-def with_breaks(
-    found: dict[str, Estimate], integrand: Integrand, job: Job, risk_flags: Any = 0
-) -> dict[str, Estimate]:
-    """Mark derivatives that miss a jump or a kink, and watch for any that JAX takes later."""
-    order = 2 if job.traced else job.pathwise
-    breaks = unseen_breaks(integrand, order, job.only_scores) if order else None
-    if breaks is not None and job.pathwise:
-        missed = breaks if job.pathwise > 1 else breaks & ~Doubt.MISSED_KINK.value
-        found["risk"] = dataclasses.replace(found["risk"], flags=found["risk"].flags | missed)
-    if not job.traced:
-        return found
-    flags, at_run_time = jnp.asarray(risk_flags), breaks is not None
-    if breaks is not None:
+def _run_once(work: tuple[Integrand, Job], run: Run) -> tuple[Found, Array, Suspicions]:
+    """The estimates, the largest path of each value, and where else to look for doubts."""
+    arrays, peak, suspicions = _judged(work, run if is_transformed() else OpenRun.of(run))
+    return as_estimates(arrays, run.layout), peak, suspicions
+
+
+def _audit(inputs: Watched, moving: Integrand) -> Any:
+    """What ``greeks`` would say of the paths' own derivatives, in one direction that mixes them."""
+    integrand, sizes = inputs.integrand, []
+    subjects = (with_closures_hidden(differentiated(x, terms=True)) for x in (integrand, moving))
+    for value, moves in zip(*map(jax.tree.leaves, subjects), strict=True):
+        sizes.append(jnp.maximum(abs(jnp.ravel(value)), 0.1) * moves)
+    direction = jnp.concatenate(sizes)
+    job = Slope("forward", True, direction * np.sqrt(np.arange(2, 2 + len(direction))))
+
+    def check() -> Array:
+        found = _run_once((integrand, job), inputs.run)[0]
+        flags = verdict.with_unmet_events(
+            found, integrand, Plan(integrand, inputs.run.sampler), job
+        )["risk"].flags
+        return jnp.bitwise_or.reduce(flags, axis=None) & _PATHWISE_DOUBTS.value
+
+    try:
+        return verdict.only_if(
+            inputs.rough | ~np.bool_(integrand._root._is_tame()), check, np.int32(0)
+        )
+    except ReadsOwnFields:  # `greeks` refuses such a model, and JAX does not mind it
+        return 0
+
+
+def _under_watch(
+    found: Found, integrand: Integrand, job: Job, run: Run, doubts: Suspicions
+) -> Found:
+    """The estimates, ready for any derivatives that JAX takes of them."""
+    root, flags, closure = integrand._root, doubts.risk_flags, integrand._closure()
+    if (breaks := unseen_breaks(integrand, 2, job.only_scores)) is not None:
         flags |= breaks
-    if getattr(integrand._root, "policies", ()):
-        flags, at_run_time = flags | Doubt.FIXED_POLICY.value, True
-    taken = {"value": 0, "risk": job.taken}
-    return {
-        name: watched(e, integrand, taken[name], flags, at_run_time) for name, e in found.items()
-    }
+    if getattr(root, "policies", ()):
+        flags |= Doubt.FIXED_POLICY.value
+    inputs, audit = Watched(integrand, run, closure, flags, doubts.rough), None
+    if isinstance(root, Discounted) and not (job.derivative_order or is_traced(closure)):
+        audit = _audit if root.model.rough_fields or not root._is_tame() else None
+    taken = {"value": 0, "risk": job.derivative_order}
+    return {name: watched(e, inputs, taken[name], audit) for name, e in found.items()}
+
+
+def _parts(job: Job, integrand: Integrand, settings: Settings, sampler: Separately) -> Parts:
+    if getattr(job, "terms", False):
+        raise ValueError("Separately takes no derivatives in the terms; price each product itself")
+
+    def run(part: Integrand, key: Any, paths: int, sampler: Sampler) -> Found:
+        own = settings._replace(key=key, paths=paths, sampler=sampler, goal=None)
+        return estimates(job, part, own)
+
+    return Parts.of(run, integrand, sampler, as_key(settings.key))
+
+
+def _items(
+    job: Job, whole: Discounted, settings: Settings, paths: int, fields: np.ndarray | None
+) -> Found:
+    def run(item: Integrand, paths: int) -> Found:
+        return estimates(job, item, settings._replace(paths=paths, goal=None))
+
+    return one_by_one(run, list(map(whole.of, whole.items)), paths, settings.goal, fields)
 
 
 def estimates(
     job: Job, integrand: Integrand, settings: Settings, fields: np.ndarray | None = None
-) -> dict[str, Estimate]:
+) -> Found:
+    """The ``"value"``, and if the job takes derivatives, the ``"risk"``.
+
+    ``fields`` says which of the model's fields each derivative is in, for a relative tolerance.
+    """
     key, goal, controls = as_key(settings.key), settings.goal, as_controls(settings.controls)
     paths = as_paths(settings.paths) if goal is None else goal.batch
     chunk_size = as_chunk_size(settings.chunk_size)
+    if isinstance(settings.sampler, Separately):
+        return _parts(job, integrand, settings, settings.sampler).estimates(paths, goal, fields)
     recipe = as_sampler(settings.sampler)
+    integrand = integrand._traced()
     if goal is not None:
         if is_traced((integrand, key)):
             raise TypeError(TRACED)
-        check_agreement((job, integrand._given, key), goal.shared)
+        check_agreement((job, integrand._given, key), goal.shared, jax.tree.structure(recipe))
 
-    integrand = with_policies(integrand, key)
+    # Fit
+    integrand = with_policies(integrand, key)._with_steps_for(recipe._dimension)
     if controls:
-        integrand = Controlled(integrand, controls)
-    sampler = fitted(recipe, integrand, key)
+        integrand = Controlled(integrand, traced(controls, integrand._setting()))
+    sampler = traced(fitted(recipe, integrand, key), integrand._setting())
     if isinstance(integrand, Controlled):
         integrand = with_coefficients(integrand, sampler, key)
-    run = functools.partial(Run, integrand, key, paths, sampler, chunk_size)
+
+    # Plan
+    plan = job.plan(integrand, sampler)
+    # A sampler that was made for the whole list does not suit an item, nor do all its terms.
+    general = isinstance(recipe, Sampler) and recipe._dimension is None and plan.risks is None
+    if general and are_unrelated(integrand, plan.integrand):
+        return _items(job, cast(Discounted, integrand), settings, paths, fields)
+    run = edited(Run(plan.integrand, key, paths, sampler, chunk_size), sampler=plan.sampler)
+
+    # Run
     if goal is None:
-        job = dataclasses.replace(job, traced=True) if is_transformed() else job
-        found, risk_flags = _whole((integrand, job), run())
-        return with_breaks(found, integrand, job, risk_flags)
-    found = grow(lambda i: _batch((integrand, job), run(i)), key, run().layout, goal, fields)
-    return with_breaks(found, integrand, job)
+        job = dataclasses.replace(job, transformed=True) if is_transformed() else job
+        found, peak, suspicions = _run_once((plan.integrand, job), run)
+    else:
+        runs = (edited(run, batch=np.uint32(i)) for i in itertools.count())
+        each = (_batch((plan.integrand, job), one) for one in runs)
+        first, suspicions = next(each)
+        readings = itertools.chain([first], (later for later, _ in each))
+        found, peak = grow(readings, key, run.layout, goal, plan.padded_fields(fields))
+    found = {name: plan.trimmed(e, risks=name == "risk") for name, e in found.items()}
 
-
-def has_doubts(estimate: Estimate) -> bool:
-    flags = concrete(estimate.flags)
-    return flags is not None and bool(flags.any())
-
-
-def announce(inputs: Any, estimate: Estimate) -> None:
-    """Turn an estimate's doubts into an error or warnings, unless a transformation hides them."""
-    if not has_doubts(estimate):
-        return
-    messages = estimate._explain()
-    if any(doubt in _INPUT_DOUBTS for doubt in messages):
-        enforce_rules(inputs)
-    for doubt in messages.keys() & set(FATAL & ~_INPUT_DOUBTS):
-        raise ValueError(EXPLANATIONS[doubt])
-    for doubt, message in messages.items():
-        if doubt not in _INPUT_DOUBTS:
-            warn(message)
+    # Judge
+    if suspicions.inexact is not None:
+        found = verdict.with_step_bias(found, plan, run)
+    found = verdict.with_missed_mean(found, plan, peak, suspicions.wide)
+    if job.derivative_order:
+        found = verdict.with_unmet_events(found, integrand, plan, job)
+        found = verdict.with_breaks(found, integrand, job)
+    return _under_watch(found, integrand, job, run, suspicions) if job.transformed else found

@@ -1,9 +1,11 @@
 """What the engine runs: a function of the normals, made ready for chunks of paths."""
 
 import abc
+import contextlib
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,11 +15,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from diffmc.core.arrays import with_paths
+from diffmc.core.arrays import broadcasting, with_paths
 from diffmc.core.doubts import nan_if_invalid
+from diffmc.core.functions import Setting, traced
 from diffmc.core.limits import PILOT_CHUNK
-from diffmc.engine.compiled import compiled
-from diffmc.engine.sites import Mode
+from diffmc.core.modules import Light
+from diffmc.engine.breaks.smoothing import Mode
+from diffmc.engine.programs.compiled import compiled
 from diffmc.sampling.random import as_key, normal_columns
 from diffmc.sampling.sampler import Space
 
@@ -33,24 +37,51 @@ class Estimator(NamedTuple):
         ageing: As in a ``Stepping``.
         searching: Whether ``indicator`` and ``positive`` are rounded off, to look for other breaks.
         bumped: Whether derivatives will come from differences.
-        linked: Whether they will be taken in the kernel's inputs, and chained to the parameters.
+        chained: Whether they will be taken in the kernel's inputs, and chained to the parameters.
+        far: Whether it will run on ``far_pilot``, and smooth only what those paths cross.
     """
 
     order: int = 0
-    paths: int = 2**16
+    paths: float | Array = 2**16
     condition: Literal["never", "derivatives", "values"] = "never"
     scores: bool = False
     ageing: float = 0.0
     searching: bool = False
     bumped: bool = False
-    linked: bool = False
+    chained: bool = False
+    far: bool = False
 
     @property
     def mode(self) -> Mode:
-        return "bounded" if self.searching else "rounded" if self.order else "exact"
+        modes: tuple[Mode, ...] = "exact", "rounded", "nested"
+        return "bounded" if self.searching else modes[self.order]
 
 
 AS_WRITTEN = Estimator()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Facts:
+    """What estimators and checks must know of a kernel, though no path's value depends on it.
+
+    Attributes:
+        risk_flags: The doubts about pathwise derivatives.
+        rough, wide_bumps, commutative: As for a ``Simulation``.
+        log_variance: At least that of the logarithm of whatever a value may grow with.
+        sides: For bumps, which side today's spot is on of each level where the value breaks.
+        elapsed: The time that ageing has taken off.
+        inexact: Whether time steps that nobody has chosen may bias the values.
+    """
+
+    risk_flags: Array | int = 0
+    rough: ArrayLike = False
+    wide_bumps: ArrayLike = False
+    log_variance: ArrayLike = math.inf
+    sides: ArrayLike = False
+    elapsed: float = 0.0
+    commutative: bool = dataclasses.field(default=True, metadata={"static": True})
+    inexact: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 class Kernel(NamedTuple):
@@ -64,12 +95,8 @@ class Kernel(NamedTuple):
         pay: From the terms, those observations and the number of paths to the values.
         state: The numbers that a path carries from step to step.
         certain: Where a value has no randomness in it.
-        flags: The doubts about the inputs.
-        risk_flags: Further doubts about pathwise derivatives.
+        flags: The doubts about the inputs: for all of the values, or for each.
         known: A part of each value that needs no sampling.
-        rough, wide_bumps, commutative: As for a ``Simulation``.
-        sides: For bumps, which side today's spot is on of each level where the value breaks.
-        elapsed: The time that ageing has taken off.
         extras: From the terms, the observations and the values to more quantities to tally.
     """
 
@@ -81,13 +108,8 @@ class Kernel(NamedTuple):
     state: int = 1
     certain: ArrayLike = False
     flags: Array | int = 0
-    risk_flags: Array | int = 0
     known: ArrayLike = 0.0
-    rough: ArrayLike = False
-    wide_bumps: ArrayLike = False
-    commutative: bool = True
-    sides: ArrayLike = False
-    elapsed: float = 0.0
+    facts: Facts = Facts()
     extras: Callable[[Any, Any, Array], dict[str, Array]] | None = None
 
     @property
@@ -104,7 +126,12 @@ def fixed_pilot(dim: int) -> Float[Array, "dim paths"]:
     return normal_columns(as_key(0), dim, PILOT_CHUNK)
 
 
-class Integrand(eqx.Module):
+def far_pilot(dim: int) -> Float[Array, "dim paths"]:
+    """Those normals, up to 32 times as large."""
+    return fixed_pilot(dim) * jnp.geomspace(2, 32, PILOT_CHUNK)[None]
+
+
+class Integrand(Light):
     """A pure function of ``dim`` normals, and a pytree of the numbers that it depends on."""
 
     @abc.abstractmethod
@@ -120,22 +147,36 @@ class Integrand(eqx.Module):
         """What came from the user, rather than from a fit."""
         return self
 
-    def _jumps(self) -> bool | None:
+    def _setting(self) -> Setting:
+        """What the shapes that users' functions are called with depend on."""
+        return Setting(getattr(self._root, "model", None), lambda: _normals(self).shape[1])
+
+    def _traced(self) -> Self:
+        """With users' functions traced now, which saves each program from tracing them again."""
+        return traced(self, self._setting())
+
+    def _with_steps_for(self, dim: int | None) -> Self:
+        """With an earlier release's steps, if a sampler of that dimension suits only those."""
+        return self
+
+    def _closure(self) -> list[Array]:
+        """The JAX arrays that users' classes read from their surroundings."""
+        return _rehearsal.closure(self)
+
+    def _discontinuous(self) -> bool | None:
         """Whether a path's payoff jumps as the parameters move; None if that is not known."""
         return None
 
-    def _unvouched(self) -> "Integrand | None":
+    def _of_unknown_smoothness(self) -> "Integrand | None":
         """The part whose smoothness nobody has stated."""
         return self
 
-    def _static(self, read: Callable[[Kernel], Any]) -> Any:
-        """Some of the kernel's facts that hold no array, without computing any."""
-        found = []
-        jax.eval_shape(lambda integrand: found.append(read(integrand._kernel())), self)
-        return found[0]
-
+    @broadcasting
     def _space(self) -> Space:
-        return self._static(lambda kernel: kernel.space)
+        """Found without computing anything."""
+        found = []
+        jax.eval_shape(lambda integrand: found.append(integrand._kernel().space), self)
+        return found[0]
 
     @property
     def dim(self) -> int:
@@ -168,6 +209,20 @@ class Derived(Integrand):
 
 
 @compiled
+def _normals(integrand: Integrand) -> Array:
+    """An empty array whose shape holds the dimension, which is then known without a new trace."""
+    return jnp.zeros((0, integrand._kernel().space.dim))
+
+
+@compiled
+def _rehearsal(integrand: Integrand) -> None:
+    """Traces a path and runs nothing."""
+    kernel = integrand._kernel()
+    with contextlib.suppress(ValueError):  # such as a policy that has yet to be fitted
+        kernel.values(with_paths(kernel.inputs), jnp.zeros((kernel.space.dim, 1)))
+
+
+@compiled
 def _one_path(integrand: Integrand, z: Array) -> Array:
     kernel = integrand._kernel()
     if z.shape != (kernel.space.dim,):
@@ -176,4 +231,4 @@ def _one_path(integrand: Integrand, z: Array) -> Array:
             "Use jax.vmap for many paths"
         )
     values = kernel.values(with_paths(kernel.inputs), z[:, None])
-    return values.reshape(kernel.shape) * nan_if_invalid(kernel.flags)
+    return (values[:, 0] * nan_if_invalid(kernel.flags)).reshape(kernel.shape)

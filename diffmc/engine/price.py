@@ -7,20 +7,23 @@ from jax import Array
 
 from diffmc.core.estimate import Estimate
 from diffmc.core.model import Model
-from diffmc.engine.book import Priceable
-from diffmc.engine.estimate import Settings, announce, estimates
-from diffmc.engine.grow import Goal
-from diffmc.engine.integrand import Discounted, as_integrand
-from diffmc.engine.jobs import Job
+from diffmc.engine.estimate import Settings, estimates
+from diffmc.engine.judge.announce import announced
 from diffmc.engine.kernel import Integrand
+from diffmc.engine.plan.book import Priceable
+from diffmc.engine.plan.contract import Discounted, as_integrand
+from diffmc.engine.run.grow import Goal
+from diffmc.engine.run.jobs import Job
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.sampler import Sampler
+from diffmc.sampling.separately import Separately
+
+_MEAN = Job()
 
 
 def _mean(integrand: Integrand, settings: Settings) -> Estimate:
-    estimate = estimates(Job(), integrand, settings)["value"]
-    announce(integrand, estimate)
-    return estimate
+    estimate = estimates(_MEAN, integrand, settings)["value"]
+    return announced(integrand, estimate)
 
 
 def price(
@@ -29,7 +32,7 @@ def price(
     *,
     key: Any,
     paths: int | None = None,
-    sampler: Sampler | Recipe | None = None,
+    sampler: Sampler | Recipe | Separately | None = None,
     max_step: float | None = None,
     scheme: str | None = None,
     controls: Any = None,
@@ -43,11 +46,12 @@ def price(
     """The product's value today, with its standard error.
 
     With ``paths`` it is a pure function: ``jit``, ``vmap``, ``grad``, ``jacfwd`` and ``hessian``
-    all apply to it. Called directly, it compiles once for each set of shapes, dates and keywords.
+    all apply to it. Called directly, it compiles once for each kind and size of problem.
 
     Args:
         model: The model.
-        product: A product, or a list of them, which share paths and give a vector.
+        product: A product, or a list of them, which gives a vector. Its items share paths, unless
+            they are many and have dates of their own; each is then priced as if alone.
         key: An int or a JAX key. The same key gives the same paths.
         paths: At least this many run; 65,536 by default.
         sampler: How the normals are drawn; ``Sobol()`` by default. One that needs a fit is fitted

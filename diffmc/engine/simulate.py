@@ -8,18 +8,19 @@ import numpy as np
 from jax import Array
 
 from diffmc.core.arrays import with_paths
-from diffmc.core.checked import enforce_rules
-from diffmc.core.doubts import nan_if_invalid, warn
-from diffmc.core.inputs import Numbers, as_choice, as_dates, check_type, concrete
+from diffmc.core.checked import broken_rules, enforce_rules
+from diffmc.core.doubts import Doubt, nan_if_invalid, warn
+from diffmc.core.inputs import Numbers, as_choice, as_dates, check_type, concrete, is_traced
 from diffmc.core.limits import MAX_STORED
 from diffmc.core.model import Model, check_serves, tenor_of
 from diffmc.core.observables import Deflator, Forward, Observable, Spot, Variance
 from diffmc.core.stepping import Stepping
-from diffmc.engine.chunks import collect
-from diffmc.engine.compiled import compiled
-from diffmc.engine.devices import on_devices
-from diffmc.engine.discrete import as_stepping, observing_kernel
-from diffmc.engine.run import Run, as_chunk_size, as_paths
+from diffmc.engine.judge.announce import alarm
+from diffmc.engine.plan.discrete import as_stepping, observing_kernel
+from diffmc.engine.programs.compiled import compiled
+from diffmc.engine.programs.devices import on_devices
+from diffmc.engine.run.chunks import collect
+from diffmc.engine.run.run import Run, as_chunk_size, as_paths
 from diffmc.sampling.plain import Plain
 from diffmc.sampling.random import as_key
 from diffmc.sampling.sampler import Sampler
@@ -60,7 +61,7 @@ def _paths(
                 )
             return [x * nan_if_invalid(kernel.flags) for x in kernel.observe(coefficients, z)]
 
-        return collect(sample, run.draw(kernel), run.plan(kernel, size))
+        return collect(sample, run.draw(kernel), run.chunks(kernel, size))
 
     paths = [x[: run.layout.paths] for x in on_devices(run.devices, share, model, run, split=True)]
     finite = jnp.stack([jnp.isfinite(x).reshape(len(x), -1).all(1) for x in paths]).all(0)
@@ -104,4 +105,7 @@ def simulate(
     )
     if count := concrete(failed):
         warn(f"{int(count):,} of {run.layout.paths:,} paths hold NaN or infinity; none was dropped")
+    if is_traced(model):
+        factor = alarm(broken_rules(model) & Doubt.IMPLAUSIBLE_INPUT.value, run.layout.paths)
+        arrays = [x * factor for x in arrays]
     return arrays[0] if isinstance(observe, str) else tuple(arrays)

@@ -20,16 +20,18 @@ from jax import Array, lax
 
 from diffmc.core.arrays import over_paths, with_paths
 from diffmc.core.checked import enforce_rules
-from diffmc.core.doubts import Doubt
+from diffmc.core.doubts import EXPLANATIONS, Doubt, warn
 from diffmc.core.estimate import Estimate
-from diffmc.core.inputs import as_count, check_type
+from diffmc.core.inputs import as_count, check_type, concrete
 from diffmc.core.model import Model
-from diffmc.engine.estimate import Settings, announce, estimates
-from diffmc.engine.integrand import Discounted
-from diffmc.engine.jobs import Job
+from diffmc.engine.estimate import Settings, estimates
+from diffmc.engine.fit.policies import with_policies
+from diffmc.engine.judge.announce import announced
 from diffmc.engine.kernel import AS_WRITTEN, Derived, Estimator, Kernel
-from diffmc.engine.policies import observer, with_policies
-from diffmc.products.bermudan import Bermudan
+from diffmc.engine.plan.contract import Discounted
+from diffmc.engine.run.jobs import Job
+from diffmc.exercise.bermudan import Bermudan
+from diffmc.exercise.fit import observer
 from diffmc.sampling.plain import Plain
 from diffmc.sampling.random import Stream, as_key, stream_key
 from diffmc.sampling.rotations import Bridge
@@ -59,29 +61,32 @@ def fit_exercise(
     policy, and so still gives a lower bound.
     """
     check_type("product", product, Bermudan, "a Bermudan")
-    return _with_policy(model, product._with_policy(None), key, max_step, scheme).items[0]  # type: ignore[return-value]
+    fitted: Any = _with_policy(model, product._with_policy(None), key, max_step, scheme).items[0]
+    # Under a transformation the doubts are unknown here, and go on to mark every price.
+    doubts = concrete(fitted._doubts(model))
+    for doubt in Doubt(0 if doubts is None else int(np.bitwise_or.reduce(doubts, axis=None))):
+        warn(EXPLANATIONS[doubt])
+    return fitted
 
 
 class _Gap(Derived):
     base: Discounted
     inner: int = eqx.field(static=True)
 
-    def _unvouched(self) -> None:
+    def _of_unknown_smoothness(self) -> None:
         return None
 
     def _kernel(self, estimator: Estimator = AS_WRITTEN) -> Kernel:
         option: Any = self.base.items[0]
         own, inner = self.base._kernel(), self.inner
-        space, observe = observer(self.base.model, option, self.base.stepping)
+        space, observe = observer(self.base._planned())
         known = np.searchsorted(space.times, np.add(option.dates, 1e-9)) * space.factors
 
         def decisions(z: Array) -> tuple[Array, Array]:
-            def one_path(option: Bermudan, observed: Any) -> tuple[Array, Array]:
-                choices = option._choices(observed)
-                return choices.amounts, option._exercises(choices)
-
             observed, deflators = observe(z)
-            amounts, exercises = over_paths(one_path, z.shape[-1], with_paths(option), observed)
+            amounts, exercises = over_paths(
+                Bermudan._decisions, z.shape[-1], with_paths(option), observed
+            )
             return amounts * deflators, exercises
 
         def gap(z: Array) -> Array:
@@ -144,5 +149,4 @@ def upper_bound(
     flags = low.flags | (gap.flags & Doubt.NON_FINITE.value)
     value, stderr = low.value + gap.value, jnp.hypot(low.stderr, gap.stderr)
     result = dataclasses.replace(low, value=value, stderr=stderr, flags=flags)
-    announce(contract, result)
-    return result
+    return announced(contract, result)

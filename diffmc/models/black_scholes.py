@@ -5,29 +5,42 @@ step ``S`` itself, as Giles does.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from diffmc.core.arrays import running_sum
+from diffmc.core.arrays import nonzero, numpy_for, running_sum
 from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, Rule, number, subtree
 from diffmc.core.curve import Curve, VolCurve, as_rate, knots_of, step_vols
 from diffmc.core.grid import TimeGrid
 from diffmc.core.inputs import Numbers, as_array
-from diffmc.core.model import Model, Normals, Simulation
+from diffmc.core.labels import (
+    Axis,
+    Labelled,
+    Labels,
+    assets_of,
+    following,
+    leading,
+    square,
+    square_following,
+)
+from diffmc.core.model import Model, Normals
 from diffmc.core.observables import Observable
 from diffmc.core.stepping import Stepping, short_steps
-from diffmc.models import diffusions, equity
 from diffmc.models.correlation import correlation_rules, is_singular, root
 from diffmc.models.dividends import Dividends, as_dividends
-from diffmc.models.walk import Needs
+from diffmc.models.equity import AssetModel
+from diffmc.models.paths import diffusions
+from diffmc.models.paths.forwards import on_the_clock
+from diffmc.models.paths.motion import FineNormals, Motion, Path, Traits
+from diffmc.models.paths.needs import Needs
 
 _LONGEST_BRIDGE = 1.0  # years: the discount to a hit is taken to second order within a step
 
 
-class BlackScholes(equity.AssetModel):
+class BlackScholes(AssetModel, Labelled):
     """One lognormal asset, or several.
 
     Args:
@@ -38,6 +51,8 @@ class BlackScholes(equity.AssetModel):
         correlation: One number for every pair, or a matrix, which may be singular. By default the
             assets are independent.
         discrete_dividends: ``Dividends`` on dates.
+
+    pandas objects are aligned by their labels, and the assets keep the order of ``spot``.
 
     ``scheme`` is ``"exact"`` (the default), which steps from one product date to the next, or
     ``"euler"`` or ``"milstein"``.
@@ -50,7 +65,6 @@ class BlackScholes(equity.AssetModel):
     correlation: Array | None = number(ranks=(0, 2))
     discrete_dividends: Dividends | None = subtree()
 
-    observables = equity.SPOT_OBSERVABLES
     schemes = ("exact", "euler", "milstein")
     _martingale_schemes = ("exact",)
 
@@ -63,13 +77,30 @@ class BlackScholes(equity.AssetModel):
         correlation: Numbers | None = None,
         *,
         discrete_dividends: Dividends | None = None,
+        _labels: Labels | None = None,  # by which `dataclasses.replace` keeps them
     ) -> None:
-        self.spot = as_array("spot", spot)
-        self.vol = vol if isinstance(vol, VolCurve) else as_array("vol", vol)
+        correlation, correlated = square("correlation", correlation)
+        paid = as_dividends(discrete_dividends)
+        assets = leading(
+            Axis("the model's assets", _labels) if _labels else Axis.of("spot", spot),
+            assets_of("the columns of vol", vol)
+            if isinstance(vol, VolCurve)
+            else Axis.of("vol", vol),
+            Axis.of("dividend", dividend),
+            correlated,
+            assets_of("the columns of discrete_dividends", paid),
+        )
+        self._labels = assets.remembered
+        self.spot = as_array("spot", following(assets, "spot", spot))
+        if isinstance(vol, VolCurve):
+            self.vol = vol._following(assets)
+        else:
+            self.vol = as_array("vol", following(assets, "vol", vol))
         self.rate = as_rate("rate", rate)
-        self.dividend = as_rate("dividend", dividend)
+        self.dividend = as_rate("dividend", following(assets, "dividend", dividend))
+        correlation = square_following(assets, "correlation", correlation)
         self.correlation = None if correlation is None else as_array("correlation", correlation)
-        self.discrete_dividends = as_dividends(discrete_dividends)
+        self.discrete_dividends = None if paid is None else paid._following(assets)
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -85,49 +116,61 @@ class BlackScholes(equity.AssetModel):
                 )
         yield from correlation_rules(self.correlation, self.spot.size)
 
+    def _is_exact(self, requests: Sequence[Observable], stepping: Stepping) -> bool:
+        return stepping.scheme == "exact" and not Needs.of(requests).short_steps
+
+    @property
+    def _constant_vol(self) -> Array | None:
+        plain = self.assets is None and not self._drops
+        return self.vol if plain and not isinstance(self.vol, VolCurve) else None
+
+    def _log_variance(self, horizon: float) -> Array:
+        return self._mean_vols(horizon).max() ** 2 * horizon
+
+    def _mean_vols(self, horizon: float) -> Array:
+        xp = numpy_for(horizon)
+        return step_vols(self.vol, xp.array([0, xp.maximum(horizon, 1e-6)]), self.assets)[0]
+
     def _lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
         if self.assets is not None:
             return super()._lognormal_twin(horizon, scheme)
-        constant = not isinstance(self.vol, VolCurve)
-        if scheme == "exact" and constant and self.discrete_dividends is None:
+        if scheme == "exact" and self._constant_vol is not None:
             return self, jnp.ones(1)
-        vol = step_vols(self.vol, np.array([0, max(horizon, 1e-6)]))[0]
-        return BlackScholes(self.spot, vol, self.rate, self.dividend), jnp.ones(1)
+        return BlackScholes(
+            self.spot, self._mean_vols(horizon), self.rate, self.dividend
+        ), jnp.ones(1)
 
-    def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
-        needs, exact, size = Needs.of(requests), stepping.scheme == "exact", np.size(self.spot)
+    def _grid(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
+        needs, exact = Needs.of(requests), stepping.scheme == "exact"
         # One asset's move over any time is normal, but anything more needs a constant vol.
-        whole_moves = exact and size == 1 and not needs.between
+        whole_moves = exact and np.size(self.spot) == 1 and not needs.between
         dates = self._step_dates(needs, () if whole_moves else knots_of(self.vol))
         default = (lambda _: _LONGEST_BRIDGE) if needs.survival else None
-        grid = stepping.grid(dates, short_steps if needs.short_steps or not exact else default)
+        return stepping.grid(dates, short_steps if needs.short_steps or not exact else default)
+
+    def _log_motion(self, needs: Needs, stepping: Stepping, grid: TimeGrid) -> Motion:
+        size, real = np.size(self.spot), grid.dt > 0
         vols = step_vols(self.vol, grid.clock, self.assets)
         mixing = None if self.correlation is None else root(self.correlation, size)
         singular = jnp.asarray(is_singular(self.correlation, size))
-        facts: dict[str, Any] = {
-            "random": (vols != 0).any(),
-            "on_a_bound": singular & (grid.steps > 0),
-            "density": (vols != 0).all() & ~singular,
-        }
-        if not exact:
-            equation = self._equation(grid, vols, mixing)
-            return diffusions.simulation(equation, requests, stepping, grid, **facts)
-        own: Any
-        if self.assets is None and not isinstance(self.vol, VolCurve):
-            own, move = self.vol, constant_vol(grid)
-        else:
-            root_dt = np.sqrt(grid.dt).reshape(-1, *[1] * (vols.ndim - 1))
-            own, move = (vols * jnp.asarray(root_dt), mixing), _general_moves
-        return equity.simulation(
-            self, requests, stepping, grid, size, own, move, state=size, **facts
+        traits = Traits(
+            random=((vols != 0).T & real).any(),
+            state=size,
+            on_a_bound=singular & (grid.steps > 0),
+            density=((vols != 0).T | ~real).all() & ~singular,
         )
+        if stepping.scheme != "exact":
+            return self._equation(grid, vols, mixing).motion(needs, stepping, grid, traits)
+        if self.assets is None and not isinstance(self.vol, VolCurve):
+            return constant_vol(self.vol, grid, traits)
+        return Motion(size, ((vols.T * jnp.sqrt(grid.dt)).T, mixing), _general_moves, traits)
 
     def _equation(self, grid: TimeGrid, vols: Array, mixing: Array | None) -> diffusions.Equation:
-        if self.discrete_dividends is not None:
+        if self._drops:
             raise ValueError("scheme must be 'exact' with discrete_dividends")
         size = np.size(self.spot)
-        rate, dividend = (equity.on_the_clock(x, grid, size) for x in (self.rate, self.dividend))
-        growth = jnp.diff(rate - dividend, axis=0) / jnp.asarray(grid.dt[:, None])
+        rate, dividend = (on_the_clock(x, grid, size) for x in (self.rate, self.dividend))
+        growth = jnp.diff(rate - dividend, axis=0) / nonzero(grid.dt)[:, None]
         return diffusions.Equation(
             lambda x, _, mixing, own: own[0] * x,
             lambda x, _, mixing, own: (
@@ -137,27 +180,27 @@ class BlackScholes(equity.AssetModel):
             size,
             mixing,
             (growth, vols),
-            self.rate,
             0 if self.assets is None else None,
+            skews=False,
         )
 
 
-def constant_vol(grid: TimeGrid) -> Any:
-    def move(vol: Array, z: Normals) -> equity.Moves:
-        root_dt = jnp.asarray(np.sqrt(grid.dt))[:, None]
+def constant_vol(vol: Array, grid: TimeGrid, traits: Traits) -> Motion:
+    def move(vol: Array, z: Normals, fine: FineNormals | None) -> Path:
+        root_dt = jnp.sqrt(grid.dt)[:, None]
         # W holds no parameter, so the adjoint never has to run back through the loop.
         brownian = running_sum(root_dt * z[:, 0])
-        x = vol * (brownian - vol * jnp.asarray((grid.clock[1:, None] - grid.elapsed) / 2))
-        return equity.Moves(x, (vol * root_dt)[:, None], own=(vol * root_dt, z[:, 0]))
+        x = vol * (brownian - vol * jnp.asarray((grid.clock[1:, None] - grid.clock[0]) / 2))
+        return Path(x, (vol * root_dt)[:, None], increments=(vol * root_dt, z[:, 0]))
 
-    return move
+    return Motion(1, vol, move, traits)
 
 
-def _general_moves(coefficients: Any, z: Normals) -> equity.Moves:
+def _general_moves(coefficients: PyTree, z: Normals, fine: FineNormals | None) -> Path:
     deviations, mixing = coefficients
     if deviations.ndim == 2:
         x = running_sum(deviations * (z[:, 0] - deviations / 2))
-        return equity.Moves(x, deviations[:, None], own=(deviations, z[:, 0]))
+        return Path(x, deviations[:, None], increments=(deviations, z[:, 0]))
     if mixing is None:
         shocks, mixing = z, jnp.eye(z.shape[1])[..., None]
     elif mixing.shape[-1] == 1:
@@ -165,4 +208,4 @@ def _general_moves(coefficients: Any, z: Normals) -> equity.Moves:
     else:
         shocks = (mixing * z[:, None]).sum(2)
     x = running_sum(deviations * (shocks - deviations / 2))
-    return equity.Moves(x, deviations[:, :, None] * mixing)
+    return Path(x, deviations[:, :, None] * mixing, centre=x - deviations * shocks)

@@ -4,6 +4,9 @@
     dv   = κ (θ − v) dt + ε √v dW₁
 
 The schemes are in ``heston_steps``. A step uses two normals: the variance's, then the spot's own.
+
+As the log spot moves by one, the variance moves by ``ρ ε`` on average. The QE scheme's bridges
+allow for that.
 """
 
 from collections.abc import Sequence
@@ -11,28 +14,32 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
-from diffmc.core.arrays import prepend, recomputed
 from diffmc.core.checked import PLAUSIBLE_RATE, number, subtree
 from diffmc.core.curve import Curve, as_rate
 from diffmc.core.grid import TimeGrid
 from diffmc.core.inputs import Numbers, as_array
-from diffmc.core.model import Model, Normals, Simulation
+from diffmc.core.loops import scan_steps
+from diffmc.core.model import Model, Normals
 from diffmc.core.observables import Observable, Variance
 from diffmc.core.special import safe_sqrt
 from diffmc.core.stepping import Stepping, short_steps
-from diffmc.models import equity
 from diffmc.models.black_scholes import BlackScholes
 from diffmc.models.dividends import Dividends, as_dividends
+from diffmc.models.equity import AssetModel, graded_grid
 from diffmc.models.heston_steps import Euler, Milstein, QuadraticExponential
-from diffmc.models.walk import Needs
+from diffmc.models.paths.motion import FineNormals, Motion, Path, Traits
+from diffmc.models.paths.needs import Needs
 
 _PLAUSIBLE_VARIANCE = 3.0
+_TINY_VARIANCE = 1e-12
 _SCHEMES: dict[str, Any] = {"qe": QuadraticExponential, "euler": Euler, "milstein": Milstein}
 
 
-class StochasticVariance(equity.AssetModel):
+class StochasticVariance(AssetModel):
     """What Heston's and Bates's models share."""
 
     spot: Array = number(above=0)
@@ -45,10 +52,11 @@ class StochasticVariance(equity.AssetModel):
     dividend: Array | Curve = number(plausible=PLAUSIBLE_RATE)
     discrete_dividends: Dividends | None = subtree()
 
-    observables = (*equity.SPOT_OBSERVABLES, Variance)
+    observables = (*AssetModel.observables, Variance)
     schemes = tuple(_SCHEMES)
     coupled_schemes = ("milstein", "euler")
     _martingale_schemes = ("qe", "euler")
+    _former_editions = (1,)  # whose steps were even under continuous monitoring too
     rough_fields = ("v0", "kappa", "theta", "vol_of_vol")
 
     def __init__(
@@ -74,22 +82,33 @@ class StochasticVariance(equity.AssetModel):
         self.dividend = as_rate("dividend", dividend)
         self.discrete_dividends = as_dividends(discrete_dividends)
 
+    def _log_variance(self, horizon: float) -> Array:
+        """With the asset as numeraire, the variance reverts at the rate ``κ − ρε``."""
+        times, reversion = horizon * np.linspace(0, 1, 9), self.kappa - self.rho * self.vol_of_vol
+        reversion = jnp.where(abs(reversion) < 1e-6, 1e-6, reversion)
+        pulled = -self.kappa * self.theta * jnp.expm1(-reversion * times) / reversion
+        return (self.v0 * jnp.exp(-reversion * times) + pulled).mean() * horizon
+
     def _lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
         reversion = jnp.maximum(self.kappa * horizon, 1e-6)
         variance = self.theta - (self.v0 - self.theta) * jnp.expm1(-reversion) / reversion
         vol, loadings = safe_sqrt(variance), jnp.stack([self.rho, safe_sqrt(1 - self.rho**2)])
         return BlackScholes(self.spot, vol, self.rate, self.dividend), loadings
 
-    def _diffusion(self, needs: Needs, stepping: Stepping) -> tuple[TimeGrid, Any, Any, Any]:
-        """The grid, the coefficients, the moves and the facts, for ``equity.simulation``."""
-        grid = stepping.grid(self._step_dates(needs), short_steps)
+    def _grid(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
+        needs = Needs.of(requests)
+        if stepping.scheme == "qe" and needs.bridges and stepping.edition != 1:
+            return graded_grid(stepping, self._step_dates(needs))
+        return stepping.grid(self._step_dates(needs), short_steps)
+
+    def _log_motion(self, needs: Needs, stepping: Stepping, grid: TimeGrid) -> Motion:
+        skewed = stepping.scheme == "qe" and needs.bridges
         weighted = stepping.scheme == "qe" and stepping.derivatives != "path"
 
-        def move(coefficients: Any, z: Normals) -> equity.Moves:
-            v0, steps, mix = coefficients
+        def move(coefficients: PyTree, z: Normals, fine: FineNormals | None) -> Path:
+            v0, steps, mix, leverage = coefficients
 
-            @recomputed
-            def advance(state: tuple[Array, Array], inputs: Any) -> Any:
+            def advance(state: tuple[Array, Array], _: None, inputs: Any) -> Any:
                 step, normals = inputs
                 taken = step(state[0], *normals, weighted)
                 following = taken.variance, state[1] + taken.change
@@ -98,43 +117,45 @@ class StochasticVariance(equity.AssetModel):
             start = jnp.broadcast_to(v0, z.shape[-1:])
             # Split here: slicing inside the loop stops JAX 0.10 from vectorising the step.
             inputs = steps, (z[:, 0], z[:, 1])
-            taken = lax.scan(advance, (start, jnp.zeros_like(start)), inputs)[1]
-            return equity.Moves(
+            taken = scan_steps(advance, (start, jnp.zeros_like(start)), None, inputs, grid._count)
+            return Path(
                 taken.change,
                 safe_sqrt(taken.spread)[:, None] * mix,
-                own=(taken.own, z[:, 1]),
-                variance=prepend(start, jnp.maximum(taken.variance, 0)),
+                increments=(taken.deviation, z[:, 1]),
+                variance=jnp.maximum(taken.variance, 0),
                 ratios=taken.ratio,
+                slopes=leverage / (taken.spread + _TINY_VARIANCE) if skewed else None,
             )
 
         steps = jax.vmap(_SCHEMES[stepping.scheme].over, in_axes=(0, None, None, None, None))(
             jnp.asarray(grid.dt), self.kappa, self.theta, self.vol_of_vol, self.rho
         )
         mix = jnp.stack([self.rho, safe_sqrt(1 - self.rho**2)])
+        leverage = self.rho * self.vol_of_vol * jnp.asarray(grid.dt) if skewed else None
         random = ((self.v0 != 0) | (self.kappa * self.theta != 0)) & (grid.steps > 0)
         edge = (abs(self.rho) == 1) | (self.v0 == 0)
         reaches_zero = self.vol_of_vol**2 > 2 * self.kappa * self.theta
-        one_date = len(equity.observed_steps(self, needs, grid)) <= 1
-        facts = {
-            "random": random,
-            "state": 2,
-            "on_a_bound": random & edge,
-            "unstable": random & reaches_zero & (stepping.scheme != "qe"),
-            "rough": reaches_zero,
-            "wide_bumps": reaches_zero,
-            "density": ~edge & (~reaches_zero | one_date),
-            "commutative": False,
-        }
-        return grid, (self.v0, steps, mix), move, facts
+        begins = self._unseen_ranges(needs, grid)[0]
+        one_date = ((begins == 0) | (begins >= grid._count)).all()
+        traits = Traits(
+            random=random,
+            state=2,
+            on_a_bound=random & edge,
+            unstable=random & reaches_zero & (stepping.scheme != "qe"),
+            rough=reaches_zero,
+            wide_bumps=reaches_zero,
+            density=~edge & (~reaches_zero | one_date),
+            commutative=False,
+        )
+        return Motion(2, (self.v0, steps, mix, leverage), move, traits, variance=self.v0)
 
 
 class Heston(StochasticVariance):
     """Stochastic variance. ``v0`` and ``theta`` are variances: 0.04 is a vol of 20%.
 
     ``scheme`` is ``"qe"`` (the default), ``"euler"`` or ``"milstein"``. The default step is at most
-    1/32 of a year, and at most an eighth of the time from today to the next product date.
+    1/32 of a year, and at most an eighth of the time from today to the next product date. For a
+    continuously watched barrier or extreme, the first ``"qe"`` steps are shorter still.
     """
 
-    def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
-        grid, coefficients, move, facts = self._diffusion(Needs.of(requests), stepping)
-        return equity.simulation(self, requests, stepping, grid, 2, coefficients, move, **facts)
+    _skips_padding = True

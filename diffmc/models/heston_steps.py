@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from scipy.special import factorial
 
 from diffmc.core.special import fast_log, safe_sqrt, scaled_tail
 
@@ -13,14 +15,14 @@ class Step(NamedTuple):
 
     Attributes:
         change: Of ``log(S/F)``.
-        own: The part of that change that the spot's own normal drives, for a unit of it.
+        deviation: The part of that change that the spot's own normal drives, for a unit of it.
         spread: The variance of a bridge across the step.
         ratio: A likelihood ratio, for what the derivatives of the others leave out.
     """
 
     variance: Array
     change: Array
-    own: Array
+    deviation: Array
     spread: Array
     ratio: Array | None = None
 
@@ -70,19 +72,23 @@ class Milstein(NamedTuple):
         following = v + (first.variance - v + eps * square) / (1 + kappa * dt)
         own = scale * own_weight * z_variance
         change = first.change + rho * square + own * z_spot
-        return Step(following, change, first.own + own, first.spread)
+        return Step(following, change, first.deviation + own, first.spread)
 
 
 class QuadraticExponential(NamedTuple):
-    """Andersen's (2008) QE scheme, with central weights, ``ψ_c = 1.5`` and martingale correction.
+    """Andersen's (2008) QE scheme, with ``ψ_c = 1.5`` and martingale correction.
 
     ``v′`` has the exact conditional mean ``m`` and variance ``s²``; ``ψ = s²/m²``. Then
 
-        Δ log(S/F) = A v′ − log E[exp(A v′)] − w/2 + √w Z,    w = (1 − ρ²) Δ (v + v′)/2,
+        Δ log(S/F) = A v′ − log E[exp(A v′)] − w/2 + √w Z,    w = (1 − ρ²) I,
 
-    with his ``A = K₂ + K₄/2``. ``A`` grows as ``1/ε``, so the formulae below carry ``εA`` and
-    ``s²/ε²`` instead, and hold down to ``ε = 0``. Where the expectation is infinite, which takes a
-    positive ``ρ`` and a long step, the path is NaN and is reported.
+    with ``A = ρ (1 + κβ)/ε − ρ² β/2``. The integrated variance is ``I = E[I] + β (v′ − m)``, with
+    its exact mean. The weight ``β`` gives ``∫ √v dW₁ = (1 + κβ) (v′ − m)/ε`` its exact variance,
+    which is ``E[I]`` too. His trapezoid, ``β = Δ/2``, has neither unless ``κΔ`` is small.
+
+    ``A`` grows as ``1/ε``, so the formulae below carry ``εA`` and ``s²/ε²`` instead, and hold down
+    to ``ε = 0``. Where the expectation is infinite, which takes a positive ``ρ`` and a long step,
+    the path is NaN and is reported.
 
     Where ``v′`` has an atom at zero, its pathwise derivative is large on the few paths that escape
     the atom. Once ``ε²`` is well above ``4κθ``, those factors compound into a heavy tail. So for
@@ -92,12 +98,11 @@ class QuadraticExponential(NamedTuple):
 
     decay: Array  # m = decay v + floor
     floor: Array
-    slope: Array  # s²/ε² = slope v + base
-    base: Array
+    span: Array  # s²/ε² = span (m − floor/2)
+    surplus: Array  # (E[I] − s²/ε²)/κ = span² v + surplus
+    kappa: Array
     vol_of_vol: Array
-    loading: Array  # εA
-    own_variance: Array  # w / (v + v′)
-    half_dt: Array
+    rho: Array
     severity: Array  # a share alive ** severity of the derivative of `alive` stays pathwise
 
     @staticmethod
@@ -105,23 +110,29 @@ class QuadraticExponential(NamedTuple):
         dt: Array, kappa: Array, theta: Array, vol_of_vol: Array, rho: Array
     ) -> "QuadraticExponential":
         k = kappa * dt
-        small = k < 1e-4
-        span = dt * jnp.where(
-            small, 1 - k / 2 + k**2 / 6 - k**3 / 24, -jnp.expm1(-k) / jnp.where(small, 1, k)
-        )
-        decay, floor = jnp.exp(-k), theta * kappa * span
-        loading = rho * (1 + k / 2) - vol_of_vol * rho**2 * dt / 4
-        own = (1 - rho**2) * dt / 2
+        # With f = 1 − exp(−k), these are f/k and (k − f − f²/2)/k², by series where they cancel.
+        small = k < 0.25
+        x, y = jnp.where(small, k, 0), jnp.where(small, 1, k)
+        f, n = -jnp.expm1(-y), np.arange(12, -1, -1)
+        terms = (-1.0) ** n / factorial(n + 1)
+        span = dt * jnp.where(small, jnp.polyval(jnp.asarray(terms), x), f / y)
+        terms = terms * (2.0 ** (n + 2) - 2) / ((n + 2) * (n + 3))
+        rest = jnp.where(small, x * jnp.polyval(jnp.asarray(terms), x), (y - f - f * f / 2) / y**2)
         psi_at_zero = lax.stop_gradient(vol_of_vol**2 / (2 * kappa * theta + 1e-12))
         severity = jnp.clip(psi_at_zero / 2 - 1.1, 0, 30)
+        floor, surplus = theta * kappa * span, theta * dt**2 * rest
         return QuadraticExponential(
-            decay, floor, decay * span, floor * span / 2, vol_of_vol, loading, own, dt / 2, severity
+            jnp.exp(-k), floor, span, surplus, kappa, vol_of_vol, rho, severity
         )
 
     def __call__(self, v: Array, z_variance: Array, z_spot: Array, weighted: bool) -> Step:
-        z, eps = z_variance, self.vol_of_vol
+        z, eps, rho = z_variance, self.vol_of_vol, self.rho
         m = self.decay * v + self.floor
-        spread = self.slope * v + self.base
+        spread = self.span * (m - self.floor / 2)
+        surplus = self.span**2 * v + self.surplus
+        expected = spread + self.kappa * surplus
+        weight = surplus / jnp.maximum(spread + safe_sqrt(spread * expected), 1e-18)
+        loading = rho + weight * (rho * self.kappa - eps * rho**2 / 2)
         inverse_m = jnp.where(m < 1e-12, 0, 1 / jnp.maximum(m, 1e-12))
         psi = eps**2 * spread * inverse_m**2
         quadratic = psi <= 1.5
@@ -131,7 +142,7 @@ class QuadraticExponential(NamedTuple):
         share = spread / (2 + 2 * r)
         scale, cross = share * inverse_m, safe_sqrt(share * r)
         v_quadratic = jnp.maximum(m * r + eps * z * (2 * cross + eps * scale * z), 0)
-        u, g = self.loading * cross, self.loading * eps * scale
+        u, g = loading * cross, loading * eps * scale
 
         # v′ is 0 with probability 1 − alive, and otherwise exponential with mean m / alive. The
         # uniform is Φ(z), and alive < 0.8, so v′ is 0 wherever z < −1.
@@ -144,7 +155,7 @@ class QuadraticExponential(NamedTuple):
             drawn = frozen + pathwise * (inverse_alive - frozen)
         excess = y * y / 2 - fast_log(drawn * scaled_tail(y))
         v_exponential = m * inverse_alive * jnp.maximum(excess, 0)
-        a = self.loading / jnp.where(eps > 0, eps, 1)
+        a = loading * (1 / jnp.where(eps > 0, eps, 1))
 
         # Each branch's E[exp(A v′)] is finite where its room is positive; they share one log.
         room = 1 - jnp.where(quadratic, 2 * g, a * m * inverse_alive)
@@ -155,13 +166,12 @@ class QuadraticExponential(NamedTuple):
         )
 
         following = jnp.where(quadratic, v_quadratic, v_exponential)
-        w = self.own_variance * (v + following)
+        integral = jnp.maximum(expected + weight * (following - m), 0)
+        w = (1 - rho**2) * integral
         own = safe_sqrt(w)
         change = jnp.where(room > 0, correlated - w / 2 + own * z_spot, jnp.nan)
-        # A path that rests at zero keeps a little variance, or a barrier would make it jump.
-        bridged = self.half_dt * (v + following + 2e-3 * self.floor)
         if not weighted:
-            return Step(following, change, own, bridged)
+            return Step(following, change, own, integral)
         chance = jnp.where(excess > 0, 1, inverse_alive - 1) / inverse_alive
         likelihood = jnp.where(quadratic, 1, chance * drawn / jnp.where(excess > 0, 1, drawn - 1))
-        return Step(following, change, own, bridged, likelihood)
+        return Step(following, change, own, integral, likelihood)

@@ -19,15 +19,15 @@ from jax import Array
 
 from diffmc.core.arrays import over_paths
 from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, Rule, number, static
-from diffmc.core.functions import UserFunction
-from diffmc.core.grid import Tenor
+from diffmc.core.functions import Call, Setting, UserFunction, floats
+from diffmc.core.grid import TimeGrid
 from diffmc.core.inputs import Numbers, as_array
-from diffmc.core.model import Model, Normals, Simulation
+from diffmc.core.model import Normals, Simulation
 from diffmc.core.observables import Observable
 from diffmc.core.stepping import Stepping
-from diffmc.models import rates
-from diffmc.models.curve_evolution import Dynamics, Row, evolve_curve
-from diffmc.models.factors import Factors
+from diffmc.models.curves import rates
+from diffmc.models.curves.evolution import Dynamics, Row, evolve_curve
+from diffmc.models.curves.factors import Factors
 
 # Proportional vols send a few long paths to infinity. Their bonds are worthless well before this.
 _CEILING = 20.0
@@ -64,7 +64,7 @@ def _dynamics(vol: Callable[[Row], Factors]) -> Dynamics:
     return Dynamics(lambda tenor: (tenor.accruals, tenor.dates[:-1]), load, change)
 
 
-class HJM(Model):
+class HJM(rates.RateModel):
     """Continuously compounded forward rates, free of arbitrage after discretisation.
 
     Args:
@@ -82,18 +82,14 @@ class HJM(Model):
     vols: Array | UserFunction = number(ranks=(1, 2), plausible=PLAUSIBLE_VOL)
     accrual: float | tuple[float, ...] = static()
 
-    observables = rates.RATE_OBSERVABLES
     schemes = ("euler",)
 
     def __init__(self, forwards: Numbers, vols: Any, accrual: Numbers) -> None:
+        vols, accrual = rates.by_period(forwards, vols, accrual)
         self.forwards = as_array("forwards", forwards)
         self.vols = UserFunction("vols", vols) if callable(vols) else as_array("vols", vols)
         rates.check_curve_shapes(self.forwards.shape, None if callable(vols) else np.shape(vols))
         self.accrual = rates.as_accrual(accrual, len(self.forwards))
-
-    @property
-    def tenor(self) -> Tenor:
-        return Tenor(np.broadcast_to(self.accrual, self.forwards.shape))
 
     @property
     def _simple_forwards(self) -> Array:
@@ -106,36 +102,37 @@ class HJM(Model):
             allowed = "≥ 0 with proportional vols (use a volatility function for negative rates)"
             yield Rule("forwards", self.forwards, self.forwards >= 0, allowed, low=0)
 
+    def _calls(self, setting: Setting) -> dict[str, Call]:
+        return {"vols": Call("vols", (floats(),) * 3)}
+
     def _underlying_value(self, date: float, scheme: str) -> Array:
         periods = int(self.tenor.index(date))
         return jnp.exp(-(self.forwards * self.tenor.accruals)[:periods].sum())
 
-    def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
-        tenor = self.tenor
-        needs = rates.CurveNeeds.of(requests, tenor, stepping)
+    def _simulation(
+        self, requests: Sequence[Observable], stepping: Stepping, grid: TimeGrid
+    ) -> Simulation:
+        tenor, (places, first_steps) = self.tenor, self._places(requests, grid)
+        steps = grid, first_steps, places.snapshots
         if isinstance(self.vols, UserFunction):
             (factors,) = jax.eval_shape(_call, self.vols, *[jnp.ones(())] * 3).shape
             fn, table, random = self.vols, None, jnp.asarray(True)
         else:
-            fn, table = None, rates.vol_table(self.vols, needs.rates)
+            fn, table = None, rates.vol_table(self.vols, places.rates)
             factors, random = table.shape[1], (table != 0).any()
         dynamics = _dynamics(_proportional if fn is None else _from_function)
 
         def run(coefficients: Any, z: Normals) -> list[Array]:
             forwards, vols, shared = coefficients
             if vols is None:
-                vols = jnp.ones((needs.rates - 1, factors, 1))
-            curves = evolve_curve(
-                dynamics, tenor, needs.grid, needs.snapshots, forwards, vols, shared, z
-            )
+                vols = jnp.ones((places.rates - 1, factors, 1))
+            curves = evolve_curve(dynamics, tenor, *steps, forwards, vols, shared, z)
 
             def simple(date: np.ndarray, rate: np.ndarray) -> Array:
-                accrual = jnp.asarray(tenor.accruals[rate][..., None])
+                accrual = rates.accruals(tenor, rate)
                 return jnp.expm1(accrual * jnp.minimum(curves.at(date, rate), _CEILING)) / accrual
 
-            return rates.observe(requests, tenor, needs.grid, simple)
+            return rates.observe(requests, places, tenor, grid, simple)
 
-        coefficients = self.forwards[: needs.rates], table, fn
-        return Simulation(
-            needs.grid, factors, coefficients, run, random, state=needs.rates, aged=True
-        )
+        coefficients = self.forwards[: places.rates], table, fn
+        return Simulation(grid, factors, coefficients, run, random, state=places.rates, aged=True)

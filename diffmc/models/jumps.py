@@ -5,32 +5,35 @@ has two more normals, for ``N`` and for ``Z``. A count does not move smoothly wi
 that derivative comes from its likelihood ratio.
 
 Jumps are drawn once for each gap between observed dates, from the sum of the gap's normals. That is
-exact, and gives every level of ``mlmc`` the same jumps. Under continuous monitoring they come at
-the end of each step.
+exact, and gives every level of ``mlmc`` the same jumps. Under continuous monitoring they are drawn
+for each step, and ``arrivals`` places them inside it. A coarse path then takes the fine path's.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
+from jaxtyping import PyTree
 
 from diffmc.core.arrays import running_sum
 from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, number, subtree
 from diffmc.core.curve import Curve, as_rate
-from diffmc.core.grid import TimeGrid
+from diffmc.core.grid import TimeGrid, Times
 from diffmc.core.inputs import Numbers, as_array
-from diffmc.core.model import Model, Normals, Simulation
+from diffmc.core.model import Model, Normals
 from diffmc.core.observables import Observable
 from diffmc.core.stepping import Stepping, short_steps
-from diffmc.models import equity, scores
 from diffmc.models.black_scholes import BlackScholes, constant_vol
 from diffmc.models.dividends import Dividends, as_dividends
+from diffmc.models.equity import AssetModel, graded_grid
 from diffmc.models.heston import StochasticVariance
-from diffmc.models.spans import merged
-from diffmc.models.walk import Needs
+from diffmc.models.paths import scores
+from diffmc.models.paths.arrivals import CUTS, Arrivals
+from diffmc.models.paths.intervals import merged
+from diffmc.models.paths.motion import FineNormals, Motion, Path, Traits
+from diffmc.models.paths.needs import Needs
 
 _MOST_JUMPS = 10_000  # a year
 
@@ -56,51 +59,66 @@ def poisson_counts(means: Array, normals: Array) -> Array:
 
 
 def _with_jumps(
-    model: Any,
-    requests: Sequence[Observable],
-    stepping: Stepping,
-    grid: TimeGrid,
-    factors: int,
-    coefficients: Any,
-    diffuse: Callable[[Any, Normals], equity.Moves],
-    facts: dict[str, Any],
-) -> Simulation:
-    ends = equity.observed_steps(model, Needs.of(requests), grid)
-    begins = np.append(0, ends)[:-1]
+    model: "Merton | Bates", diffusion: Motion, needs: Needs, stepping: Stepping, grid: TimeGrid
+) -> Motion:
+    (begins, ends), factors = model._unseen_ranges(needs, grid), diffusion.factors
+    gaps = grid.dt if needs.between else grid.clock[ends] - grid.clock[begins]
+    # The first edition had no normals for the jumps' times, and put them at the ends of the steps.
+    inside = needs.between and not (needs.bridges and stepping.edition == 1)
+    uses = 3 + needs.extremes if inside and needs.bridges else 0
 
-    def move(coefficients: Any, z: Normals) -> equity.Moves:
-        own, (intensity, mean, std) = coefficients
-        moves = diffuse(own, z[:, :factors])
-        if not len(ends):
-            return moves
-        root_dt = jnp.asarray(np.sqrt(grid.dt))[:, None]
-        which, size = (merged(root_dt, z[:, factors + i], begins, ends)[1] for i in range(2))
-        expected = intensity * jnp.asarray(grid.clock[ends] - grid.clock[begins])[:, None]
-        frozen = lax.stop_gradient(jnp.clip(jnp.nan_to_num(expected[:, :1]), 0, 100 * _MOST_JUMPS))
+    def drawn(numbers: PyTree, gaps: Times, which: Array, size: Array, rest: Array) -> Arrivals:
+        intensity, mean, std = numbers
+        expected = jnp.nan_to_num(intensity[:1] * jnp.asarray(gaps[:, None]))
+        frozen = lax.stop_gradient(jnp.clip(expected, 0, 100 * _MOST_JUMPS))
         count = poisson_counts(frozen, lax.stop_gradient(which))
-        jumps = (
-            jnp.zeros(moves.x.shape).at[ends - 1].set(count * mean + jnp.sqrt(count) * std * size)
-        )
-        drift = intensity * jnp.expm1(mean + std**2 / 2) * root_dt**2
-        moves = moves._replace(x=moves.x + running_sum(jumps - drift), jumps=jumps)
-        if stepping.derivatives == "path":
-            return moves
-        ratios = scores.ratio_of_logs(
-            count * jnp.log(jnp.where(expected > 0, expected, 1)) - expected
-        )
-        ratios = scores.spread_over_steps(ratios, ends, grid.steps)
-        return moves._replace(ratios=ratios if moves.ratios is None else ratios * moves.ratios)
+        mean, std, normals = mean[None], std[None], rest.reshape(len(rest), uses, CUTS, len(size.T))
+        return Arrivals(count, count * mean + jnp.sqrt(count) * std * size, mean, std, normals)
 
-    own = model.jump_intensity, model.jump_log_mean, model.jump_log_std
-    facts = facts | {
-        "random": facts["random"] | (model.jump_intensity > 0),
-        "on_a_bound": facts.get("on_a_bound", False)
-        | ((model.jump_intensity == 0) & (grid.steps > 0)),
-        "wide_bumps": True,
-    }
-    return equity.simulation(
-        model, requests, stepping, grid, factors + 2, (coefficients, own), move, **facts
+    def move(coefficients: PyTree, z: Normals, fine: FineNormals | None) -> Path:
+        own, (intensity, mean, std) = coefficients
+        path = diffusion.move(own, z[:, :factors], None)
+        if not len(ends):
+            return path
+        root_dt = jnp.sqrt(grid.dt)[:, None]
+        which, size = (merged(root_dt, z[:, factors + i], begins, ends)[1] for i in range(2))
+        arrivals = drawn(coefficients[1], gaps, which, size, z[:, factors + 2 :])
+        if inside and fine is not None:
+            stride, normals = fine.shape[1], fine.reshape(-1, *fine.shape[2:])[:, factors:]
+            lengths = (gaps / stride).repeat(stride)
+            finer = drawn(coefficients[1], lengths, normals[:, 0], normals[:, 1], normals[:, 2:])
+            count, total = (x.reshape(len(z), stride, -1).sum(1) for x in finer[:2])
+            arrivals = arrivals._replace(counts=count, total=total, finer=finer)
+        jumps = jnp.zeros(path.x.shape).at[ends - 1].add(arrivals.total)
+        drift = intensity * jnp.expm1(mean + std**2 / 2) * root_dt**2
+        path = path._replace(x=path.x + running_sum(jumps - drift))
+        path = path._replace(arrivals=arrivals) if inside else path._replace(jumps=jumps)
+        expected = intensity * jnp.asarray(gaps)[:, None]
+        if stepping.derivatives == "path":
+            return path
+        ratios = scores.ratio_of_logs(
+            arrivals.counts * jnp.log(jnp.where(expected > 0, expected, 1)) - expected
+        )
+        return path.weighted(scores.spread_over_steps(ratios, begins, ends, grid.steps))
+
+    own, traits = (model.jump_intensity, model.jump_log_mean, model.jump_log_std), diffusion.traits
+    return diffusion._replace(
+        factors=factors + 2 + uses * CUTS,
+        coefficients=(diffusion.coefficients, own),
+        move=move,
+        traits=traits._replace(
+            random=(model.jump_intensity > 0) | traits.random,
+            on_a_bound=((model.jump_intensity == 0) & (grid.steps > 0)) | traits.on_a_bound,
+            wide_bumps=True,
+        ),
     )
+
+
+def _jump_variance(model: "Merton | Bates", horizon: float) -> Array:
+    """With the asset as numeraire, jumps up are more frequent and larger."""
+    variance = model.jump_log_std**2
+    intensity = model.jump_intensity * jnp.exp(model.jump_log_mean + variance / 2)
+    return horizon * intensity * ((model.jump_log_mean + variance) ** 2 + variance)
 
 
 def _set_jumps(model: Any, intensity: Numbers, log_mean: Numbers, log_std: Numbers) -> None:
@@ -109,7 +127,7 @@ def _set_jumps(model: Any, intensity: Numbers, log_mean: Numbers, log_std: Numbe
     model.jump_log_std = as_array("jump_log_std", log_std)
 
 
-class Merton(equity.AssetModel):
+class Merton(AssetModel):
     """Black-Scholes with ``jump_intensity`` jumps a year, each normal in the log spot.
 
     Steps are exact, and by default go from date to date.
@@ -124,8 +142,8 @@ class Merton(equity.AssetModel):
     dividend: Array | Curve = number(plausible=PLAUSIBLE_RATE)
     discrete_dividends: Dividends | None = subtree()
 
-    observables = equity.SPOT_OBSERVABLES
     schemes = _martingale_schemes = ("exact",)
+    _former_editions = (1,)
 
     def __init__(
         self,
@@ -146,14 +164,21 @@ class Merton(equity.AssetModel):
         self.dividend = as_rate("dividend", dividend)
         self.discrete_dividends = as_dividends(discrete_dividends)
 
+    def _log_variance(self, horizon: float) -> Array:
+        return self.vol**2 * horizon + _jump_variance(self, horizon)
+
     def _lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
         return BlackScholes(self.spot, self.vol, self.rate, self.dividend), jnp.ones(1)
 
-    def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
+    def _grid(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
         needs = Needs.of(requests)
-        grid = stepping.grid(self._step_dates(needs), short_steps if needs.between else None)
-        facts = {"random": self.vol != 0, "density": self.vol != 0}
-        return _with_jumps(self, requests, stepping, grid, 1, self.vol, constant_vol(grid), facts)
+        if needs.bridges and stepping.edition != 1:
+            return graded_grid(stepping, self._step_dates(needs))
+        return stepping.grid(self._step_dates(needs), short_steps if needs.between else None)
+
+    def _log_motion(self, needs: Needs, stepping: Stepping, grid: TimeGrid) -> Motion:
+        traits = Traits(random=self.vol != 0, density=self.vol != 0)
+        return _with_jumps(self, constant_vol(self.vol, grid, traits), needs, stepping, grid)
 
 
 class Bates(StochasticVariance):
@@ -192,6 +217,8 @@ class Bates(StochasticVariance):
         )
         _set_jumps(self, jump_intensity, jump_log_mean, jump_log_std)
 
-    def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
-        grid, coefficients, move, facts = self._diffusion(Needs.of(requests), stepping)
-        return _with_jumps(self, requests, stepping, grid, 2, coefficients, move, facts)
+    def _log_variance(self, horizon: float) -> Array:
+        return super()._log_variance(horizon) + _jump_variance(self, horizon)
+
+    def _log_motion(self, needs: Needs, stepping: Stepping, grid: TimeGrid) -> Motion:
+        return _with_jumps(self, super()._log_motion(needs, stepping, grid), needs, stepping, grid)

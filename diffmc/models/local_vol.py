@@ -1,45 +1,73 @@
 """Local volatility: ``dS/S = (r(t) − q(t)) dt + σ(S, t) dW``, stepped in ``log S``.
 
-A surface is sampled once for a run, into a table for the middle of each step. Its points crowd
-around the forward and thin out into the wings. A cubic B-spline through them is smooth enough for
-Milstein's scheme and for second derivatives.
+Both schemes keep the forward exactly. A surface becomes a table for each step, once for a run. A
+function is called on every path, and may grow without bound as the spot nears zero.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from diffmc.core.arrays import nonzero
 from diffmc.core.checked import PLAUSIBLE_RATE, Rule, number, static, subtree
 from diffmc.core.curve import Curve, accumulated, as_rate
-from diffmc.core.functions import UserFunction
+from diffmc.core.functions import Call, Setting, UserFunction, floats
+from diffmc.core.grid import TimeGrid
 from diffmc.core.inputs import Numbers, as_array, check_type
-from diffmc.core.model import Model, Simulation
+from diffmc.core.model import Model
 from diffmc.core.observables import Observable
 from diffmc.core.stepping import Stepping
-from diffmc.models import diffusions, equity
 from diffmc.models.black_scholes import BlackScholes
-from diffmc.models.surfaces import ImpliedSurface, Surface
-from diffmc.models.walk import Needs
+from diffmc.models.dupire.arbitrage import arbitrage_rules
+from diffmc.models.dupire.tables import POINTS, VolTable
+from diffmc.models.equity import AssetModel
+from diffmc.models.paths import diffusions
+from diffmc.models.paths.forwards import on_the_clock
+from diffmc.models.paths.motion import Motion, Traits
+from diffmc.models.paths.needs import Needs
+from diffmc.models.surfaces import ImpliedSurface, Surface, middles
 
-_POINTS = 64
-_WIDTH = 3.0  # half of the points are within 0.58 times this many deviations of the forward
-_PLACES = (2 * np.arange(_POINTS) + 1) / _POINTS - 1
-
-
-def _from_table(x: Array, table: Array, centre: Array, width: Array) -> Array:
-    k = x - centre
-    place = (k / jnp.sqrt(k * k + width * width) + 1) * (_POINTS / 2) + 0.5
-    first = jnp.clip(jnp.floor(lax.stop_gradient(place)), 0, _POINTS)
-    t = place - first
-    a, b, c, d = (table[first.astype(np.int32) + i] for i in range(4))
-    cubic = ((d - a + 3 * (b - c)) * t + 3 * (a + c) - 6 * b) * t + 3 * (c - a)
-    return (cubic * t + a + 4 * b + c) / 6
+_WILD_VARIANCE, _WILD_GROWTH = 0.25, 1.6
+_NEAR_ZERO = -16.0  # in log-moneyness
+_ZERO = -1000.0  # a logarithm whose exponential is exactly 0
 
 
-class LocalVol(equity.AssetModel):
+class _FunctionStep(NamedTuple):
+    """What a step needs to follow a function down to a spot of zero.
+
+    A lognormal step of huge variance would keep its mean in rare and enormous values. So beyond
+    ``wild`` the variance grows only as an eighth root, which still takes the spot below
+    ``floor`` in a few steps. There, if the vol is still wild, the spot is absorbed.
+    """
+
+    time: Array
+    dt: Array
+    floor: Array
+    wild: Array
+
+    @staticmethod
+    def of(fn: UserFunction, times: Array, dt: Array, log_forwards: Array) -> "_FunctionStep":
+        usual = jax.vmap(lambda *at: _call(fn, *at))(jnp.exp(log_forwards), times) ** 2 * dt
+        # A long step at an ordinary vol is not wild.
+        limits = log_forwards + _NEAR_ZERO, jnp.fmax(_WILD_VARIANCE, 4 * usual)
+        return _FunctionStep(times, dt, *lax.stop_gradient(limits))
+
+    def vol_and_pull(self, fn: UserFunction, x: Array) -> tuple[Array, Array]:
+        """The vol, and the drift that holds an absorbed spot at zero."""
+        vol = _call(fn, jnp.exp(jnp.maximum(x, self.floor)), self.time)
+        wild = vol**2 * self.dt > self.wild
+        excess = jnp.where(wild, vol**2 * self.dt - self.wild, 0)
+        root = jnp.sqrt(jnp.sqrt(jnp.sqrt(1 + 8 / _WILD_GROWTH * excess)))  # faster than a power
+        tamed = jnp.sqrt((self.wild + _WILD_GROWTH * (root - 1)) / self.dt)
+        pull = jnp.where(wild & (x < self.floor), (_ZERO - x) / self.dt, 0)
+        return jnp.where(wild, jnp.sign(vol) * tamed, vol), pull
+
+
+class LocalVol(AssetModel):
     """An asset whose vol depends on its level and the time.
 
     Args:
@@ -58,9 +86,8 @@ class LocalVol(equity.AssetModel):
     dividend: Array | Curve = number(plausible=PLAUSIBLE_RATE)
     discrete_dividends: None = static()
 
-    observables = equity.SPOT_OBSERVABLES
-    coupled_schemes = ("milstein", "euler")
-    _martingale_schemes = ("euler",)
+    _has_local_parameters = True
+    coupled_schemes = _martingale_schemes = ("milstein", "euler")
 
     def __init__(
         self,
@@ -81,6 +108,9 @@ class LocalVol(equity.AssetModel):
     def schemes(self) -> tuple[str, ...]:  # type: ignore[override]
         return ("milstein", "euler") if isinstance(self.vol, Surface) else ("euler", "milstein")
 
+    def _calls(self, setting: Setting) -> dict[str, Call]:
+        return {"vol": Call("vol", (floats(), floats()))}
+
     def _user_coefficients(self) -> tuple[Callable[[Array, Array], Array], Array, Array] | None:
         if isinstance(fn := self.vol, Surface):
             return None
@@ -99,51 +129,74 @@ class LocalVol(equity.AssetModel):
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         if isinstance(self.vol, ImpliedSurface):
-            yield from self.vol._arbitrage_rules(self._log_forward)
+            yield from arbitrage_rules(self.vol, self._log_forward)
+
+    def _log_variance(self, horizon: float) -> Array | float:
+        if not isinstance(self.vol, Surface):
+            return super()._log_variance(horizon)
+        return self.vol.vols.max() ** 2 * horizon
+
+    def _vol_tolerance(self, horizon: float) -> Array | None:
+        """A market's smile is held to 0.2 vol points. Its wings have more vol than its middle."""
+        if not isinstance(self.vol, Surface):
+            return None
+        twin: Any = self._lognormal_twin(horizon, "euler")[0]
+        return 0.0012 / jnp.maximum(twin.vol, 0.05)
 
     def _lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
-        times = np.linspace(0, max(horizon, 1e-6), 9)[1:]
+        clock: Any = jnp.maximum(horizon, 1e-6) * jnp.linspace(0, 1, 9)
         if isinstance(self.vol, Surface):
-            vol = self.vol._typical_deviations(times, self._log_forward)[-1] / np.sqrt(times[-1])
+            deviation = self.vol._step_deviations(clock, self._log_forward)[-1]
+            vol = deviation / jnp.sqrt(middles(clock)[-1])
         else:
-            vol = abs(_call(self.vol, self.spot, jnp.asarray(times[3])))
+            vol = abs(_call(self.vol, self.spot, clock[4]))
         return BlackScholes(self.spot, vol, self.rate, self.dividend), jnp.ones(1)
 
-    def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
-        surface = self.vol if isinstance(self.vol, Surface) else None
-        dates = self._step_dates(Needs.of(requests), surface._knots if surface else ())
-        grid = stepping.grid(dates, lambda dates: np.minimum(1 / 64, dates / 32))
-        grid = grid if surface else grid._aged_in_one_step()
-        middles = (grid.clock[:-1] + grid.clock[1:]) / 2
-        carry = equity.on_the_clock(self.rate, grid) - equity.on_the_clock(self.dividend, grid)
-        growth, tables = jnp.diff(carry) / jnp.asarray(grid.dt), None
-        if surface is not None:
-            tables = self._tables(surface, np.maximum(middles, 1e-9))
+    def _grid(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
+        knots = self.vol._knots if isinstance(self.vol, Surface) else ()
+        dates = self._step_dates(Needs.of(requests), knots)
+        return stepping.grid(dates, lambda dates: np.minimum(1 / 64, dates / 32))
 
-        def vol(x: Array, _: Array, fn: UserFunction | None, own: Any) -> Array:
-            return _from_table(x[0], *own[2]) if fn is None else _call(fn, jnp.exp(x[0]), own[1])
+    @property
+    def _may_jump_in_time(self) -> bool:
+        return not isinstance(self.vol, Surface)
+
+    def _log_motion(self, needs: Needs, stepping: Stepping, grid: TimeGrid) -> Motion:
+        surface = self.vol if isinstance(self.vol, Surface) else None
+        carry = on_the_clock(self.rate, grid) - on_the_clock(self.dividend, grid)
+        dt, times = jnp.asarray(grid.dt), middles(grid.clock)
+        steps: VolTable | _FunctionStep
+        if isinstance(self.vol, Surface):
+            steps = self._table(self.vol, grid.clock, dt)
+        else:
+            steps = _FunctionStep.of(self.vol, jnp.asarray(times), dt, self._log_forward(times))
+
+        def local(x: Array, _: Array, fn: UserFunction | None, own: Any) -> tuple[Array, Array]:
+            growth, step = own
+            vol, pull = (step.vol(x[0]), 0) if fn is None else step.vol_and_pull(fn, x[0])
+            return growth + pull - vol**2 / 2, vol
 
         equation = diffusions.Equation(
-            lambda *at: (at[3][0] - vol(*at) ** 2 / 2)[None],
-            lambda *at: vol(*at)[None, None],
+            lambda *at: local(*at)[0][None],
+            lambda *at: local(*at)[1][None, None],
             jnp.log(self.spot)[None],
             1,
             None if surface else self.vol,
-            (growth, jnp.asarray(middles), tables),
-            self.rate,
+            (jnp.diff(carry) / nonzero(dt), steps),
             asset=0,
             log=True,
         )
-        simulation = diffusions.simulation(equation, requests, stepping, grid, density=True)
-        return simulation._replace(state=simulation.state + (_POINTS // 8 if surface else 0))
+        motion = equation.motion(needs, stepping, grid, Traits(density=True))
+        state = motion.traits.state + (POINTS // 8 if surface else 0)
+        return motion._replace(traits=motion.traits._replace(state=state))
 
-    def _tables(self, surface: Surface, times: np.ndarray) -> tuple[Array, Array, Array]:
-        """For each step: the B-spline's coefficients, and the centre and width of its points."""
-        deviations = surface._typical_deviations(times, self._log_forward)
-        widths = _WIDTH * jnp.maximum(deviations, 1e-4)
-        moneyness = widths[:, None] * jnp.asarray(_PLACES / np.sqrt(1 - _PLACES**2))
-        vols = surface._local_vols(times, moneyness, self._log_forward)
-        return jnp.pad(vols, ((0, 0), (2, 2)), mode="edge"), self._log_forward(times), widths
+    def _table(self, surface: Surface, clock: np.ndarray, dt: Array) -> VolTable:
+        return VolTable.of(
+            lambda moneyness: surface._step_vols(clock, moneyness, self._log_forward),
+            self._log_forward(middles(clock)),
+            surface._step_deviations(clock, self._log_forward),
+            dt,
+        )
 
 
 def _call(fn: UserFunction, spot: Array, time: Array) -> Array:

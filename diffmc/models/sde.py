@@ -12,15 +12,26 @@ from jax import Array
 from diffmc.core.arrays import matmul
 from diffmc.core.checked import PLAUSIBLE_RATE, Rule, number, static, subtree, tree_rules
 from diffmc.core.curve import Curve, as_rate
-from diffmc.core.functions import UserFunction
+from diffmc.core.functions import Call, Setting, UserFunction, floats
+from diffmc.core.grid import TimeGrid
 from diffmc.core.inputs import Numbers, as_array, as_count, as_tree, check_type
-from diffmc.core.model import Model, Simulation
+from diffmc.core.labels import (
+    Axis,
+    Labelled,
+    Labels,
+    following,
+    leading,
+    square,
+    square_following,
+    wherever_labelled,
+)
 from diffmc.core.observables import Observable
 from diffmc.core.stepping import Stepping, short_steps
-from diffmc.models import diffusions
 from diffmc.models.correlation import correlation_rules, is_singular, root
-from diffmc.models.equity import SPOT_OBSERVABLES
-from diffmc.models.walk import Needs
+from diffmc.models.paths import diffusions
+from diffmc.models.paths.driver import SpotModel
+from diffmc.models.paths.motion import Motion, Traits
+from diffmc.models.paths.needs import Needs
 
 
 class _Functions(eqx.Module):
@@ -63,7 +74,7 @@ class _Functions(eqx.Module):
         return rate.reshape(())
 
 
-class SDE(Model):
+class SDE(SpotModel, Labelled):
     """Any diffusion, given under the pricing measure.
 
     The functions are written with ``jax.numpy`` for one path. They are called as ``f(x, t)``, or
@@ -86,8 +97,8 @@ class SDE(Model):
     a year, and at most an eighth of the time from today to the next product date.
     """
 
-    drift: UserFunction
-    diffusion: UserFunction
+    drift: UserFunction = subtree()
+    diffusion: UserFunction = subtree()
     x0: Array = number(ranks=(0, 1))
     params: Any = subtree()
     correlation: Array | None = number(ranks=(0, 2))
@@ -95,9 +106,9 @@ class SDE(Model):
     asset: int | None = static()
     commutative: bool = static()
 
-    observables = SPOT_OBSERVABLES
     schemes = ("euler", "milstein")
     coupled_schemes = ("milstein", "euler")
+    _skips_padding = _may_jump_in_time = True
 
     def __init__(
         self,
@@ -110,13 +121,20 @@ class SDE(Model):
         rate: Numbers | Curve | Callable[..., Any] = 0.0,
         asset: int | None = None,
         commutative: bool = False,
+        _labels: Labels | None = None,  # by which `dataclasses.replace` keeps them
     ) -> None:
         self.drift = UserFunction("drift", drift)
         self.diffusion = UserFunction("diffusion", diffusion)
-        self.x0 = as_array("x0", x0)
+        state = Axis("the state", _labels) if _labels else Axis.of("x0", x0)
+        self.x0 = as_array("x0", following(state, "x0", x0))
         if self.x0.size == 0:
             raise ValueError("x0 must hold at least one number; got none")
-        self.params = as_tree("params", params)
+        correlation, motions = square("correlation", correlation)
+        if len(motions.labels) == self.x0.size:  # otherwise they are not the entries' own motions
+            state = leading(state, motions)
+            correlation = square_following(state, "correlation", correlation)
+        self._labels = state.remembered
+        self.params = as_tree("params", wherever_labelled(state, "params", params))
         self.correlation = None if correlation is None else as_array("correlation", correlation)
         self.rate = UserFunction("rate", rate) if callable(rate) else as_rate("rate", rate)
         self.asset = None if asset is None else as_count("asset", asset, 0, self.x0.size - 1)
@@ -130,6 +148,10 @@ class SDE(Model):
     @property
     def _spot_today(self) -> Array | None:
         return jnp.ravel(self.x0)[self.asset or 0] if self.assets is None else None
+
+    def _calls(self, setting: Setting) -> dict[str, Call]:
+        arguments = self.x0, floats(), *(() if self.params is None else (self.params,))
+        return {name: Call(name, arguments) for name in ("drift", "diffusion", "rate")}
 
     def _user_coefficients(self) -> tuple[Callable[[Array, Array], Array], Array, Array]:
         functions, start = self._functions(), jnp.ravel(self.x0)
@@ -156,34 +178,31 @@ class SDE(Model):
         if self.correlation is not None:
             yield from correlation_rules(self.correlation, self._factors())
 
-    def discretise(self, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
-        factors, dates = self._factors(), Needs.of(requests).dates
-        rate: Any = self.rate
-        if isinstance(rate, UserFunction):
+    def _grid(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
+        dates = Needs.of(requests).dates
+        if isinstance(self.rate, UserFunction):  # the deflators are then simulated too
             dates = np.concatenate([dates, *(request.date.ravel() for request in requests)])
+        return stepping.grid(dates, short_steps)
 
-            def rate(x: Array, time: Array, functions: _Functions, _: None) -> Array:
-                return functions.rate_at(x, time)
-
-        equation = diffusions.Equation(
-            lambda x, time, functions, _: functions.drift_at(x, time),
-            lambda x, time, functions, _: functions.diffusion_at(x, time),
-            jnp.ravel(self.x0),
-            factors,
-            self._functions(None if self.correlation is None else root(self.correlation, factors)),
-            None,
-            rate,
-            self.asset if np.ndim(self.x0) else 0,
+    def _motion(self, needs: Needs, stepping: Stepping, grid: TimeGrid) -> Motion:
+        factors, start = self._factors(), jnp.ravel(self.x0)
+        functions = self._functions(
+            None if self.correlation is None else root(self.correlation, factors)
         )
-        singular = is_singular(self.correlation, factors)
-        today = equation.shared.diffusion_at(equation.start, jnp.zeros(()))
-        return diffusions.simulation(
-            equation,
-            requests,
-            stepping,
-            stepping.grid(dates, short_steps)._aged_in_one_step(),
-            rests=True,
-            on_a_bound=singular,
-            density=jnp.linalg.matrix_rank(jax.lax.stop_gradient(today), rtol=1e-6) == len(today),
+        equation = diffusions.Equation(
+            lambda x, time, own, _: own.drift_at(x, time),
+            lambda x, time, own, _: own.diffusion_at(x, time),
+            start,
+            factors,
+            functions,
+            None,
+            self.asset if np.ndim(self.x0) else 0,
+            None if functions.rate is None else lambda x, time, own, _: own.rate_at(x, time),
+        )
+        today = jax.lax.stop_gradient(functions.diffusion_at(start, jnp.zeros(())))
+        traits = Traits(
+            on_a_bound=is_singular(self.correlation, factors),
+            density=jnp.linalg.matrix_rank(today, rtol=1e-6) == len(today),
             commutative=self.commutative or factors == 1,
         )
+        return equation.motion(needs, stepping, grid, traits)._replace(vol_may_vanish=True)

@@ -8,44 +8,62 @@ Between expiries ``w`` is linear in time at fixed ``k``.
 """
 
 import abc
+import functools
 from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
-from diffmc.core.arrays import matmul
-from diffmc.core.checked import PLAUSIBLE_VOL, Checked, Rule, number, static
-from diffmc.core.inputs import Numbers, as_array, as_dates, as_static, concrete
+from diffmc.core.arrays import count_below, matmul, nonzero, numpy_for
+from diffmc.core.checked import PLAUSIBLE_VOL, Rule, number, static
+from diffmc.core.dates import Nodes
+from diffmc.core.grid import Times
+from diffmc.core.inputs import Numbers, as_array, as_dates, as_static
+from diffmc.core.modules import edited
+from diffmc.core.nodes import at_points, on_grid
+from diffmc.core.padding import rounded_up
 from diffmc.core.rows import Rows
 from diffmc.core.special import safe_sqrt
-from diffmc.models.smiles import Smiles, density_factor
+from diffmc.models.dupire.smiles import Smiles, density_factor
 
-LogForward = Callable[[np.ndarray], Array]
+LogForward = Callable[[Times], Array]
 
 _LEAST_DENOMINATOR = 0.04
 _LOCAL_RANGE = (0.05**2, 8.0**2)  # of the local variance, over the implied variance there
-_CALENDAR_SLACK = 1e-3
 
 
-class Surface(Checked):
+def middles(clock: Times) -> Times:
+    return ((clock[:-1] + clock[1:]) / 2).clip(1e-9)
+
+
+def local_variance(times: Times, total: Array, growth: Array, factor: Array) -> Array:
+    """Dupire's formula, clipped. ``growth`` is its numerator, and ``factor`` its denominator."""
+    implied = total / jnp.asarray(times)[:, None]
+    local = growth / jnp.maximum(factor, _LEAST_DENOMINATOR)
+    return jnp.clip(local, _LOCAL_RANGE[0] * implied, _LOCAL_RANGE[1] * implied)
+
+
+class Surface(Nodes):
     vols: Array = number(ranks=(1, 2), at_least=0, plausible=PLAUSIBLE_VOL)
 
     @property
     @abc.abstractmethod
-    def _knots(self) -> tuple[float, ...]:
+    def _knots(self) -> Times:
         """The times at which it jumps or turns."""
 
     @abc.abstractmethod
-    def _local_vols(
-        self, times: np.ndarray, moneyness: Float[Array, "times points"], log_forward: LogForward
-    ) -> Float[Array, "times points"]: ...
+    def _step_vols(
+        self, clock: Times, moneyness: Float[Array, "steps points"], log_forward: LogForward
+    ) -> Float[Array, "steps points"]:
+        """The local vols during each step between the times of ``clock``."""
 
     @abc.abstractmethod
-    def _typical_deviations(self, times: np.ndarray, log_forward: LogForward) -> Array:
-        """About the standard deviation of the log spot at each time."""
+    def _step_deviations(self, clock: Times, log_forward: LogForward) -> Array:
+        """About the standard deviation of the log spot in the middle of each step."""
 
 
 class VolGrid(Surface):
@@ -65,7 +83,7 @@ class VolGrid(Surface):
         ):
             raise ValueError(f"spots must be positive and strictly increasing; got {levels}")
         self.spots = tuple(levels.tolist())
-        self.vols = as_array("vols", vols)
+        self.vols = as_array("vols", on_grid("vols", vols, times=times, spots=spots))
 
     def rules(self) -> Iterator[Rule]:
         if self.vols.shape != (len(self.times), len(self.spots)):
@@ -76,18 +94,65 @@ class VolGrid(Surface):
         return super().rules()
 
     @property
-    def _knots(self) -> tuple[float, ...]:
+    def _knots(self) -> Times:
         return ()
 
-    def _local_vols(self, times: np.ndarray, moneyness: Array, log_forward: LogForward) -> Array:
-        shares = np.stack([np.interp(times, self.times, row) for row in np.eye(len(self.times))], 1)
-        rows, levels = matmul(jnp.asarray(shares), self.vols), jnp.log(jnp.asarray(self.spots))
-        points = moneyness + log_forward(times)[:, None]
-        return jax.vmap(jnp.interp, (0, None, 0))(points, levels, rows)
+    def _step_vols(self, clock: Times, moneyness: Array, log_forward: LogForward) -> Array:
+        # Two Gauss points on each piece between nodes give a step's mean variance exactly.
+        xp = numpy_for(clock, self.times)
+        nodes = xp.asarray(self.times)
+        ends = xp.sort(xp.append(clock, xp.clip(nodes, clock[0], clock[-1])))
+        pieces, step = xp.diff(ends), count_below(clock[1:-1], ends[:-1], or_equal=True)
+        times = (middles(ends) + np.array([[-1], [1]]) * pieces / np.sqrt(12)).ravel()
+        places = xp.interp(times, nodes, np.arange(len(nodes), dtype=float))
+        shares = (1 - abs(places[:, None] - np.arange(len(nodes)))).clip(0)
+        squares = (matmul(jnp.asarray(shares), self.vols) ** 2).reshape(2, len(pieces), -1).mean(0)
+        totals = jax.ops.segment_sum(pieces[:, None] * squares, step, len(clock) - 1, True)
+        rows = safe_sqrt(totals / nonzero(xp.diff(clock))[:, None])
+        points = moneyness + log_forward(middles(clock))[:, None]
+        return jax.vmap(jnp.interp, (0, None, 0))(points, jnp.log(jnp.asarray(self.spots)), rows)
 
-    def _typical_deviations(self, times: np.ndarray, log_forward: LogForward) -> Array:
-        middle = self._local_vols(times, jnp.zeros((len(times), 1)), log_forward)[:, 0]
-        return safe_sqrt(jnp.cumsum(middle**2 * np.diff(times, prepend=0)))
+    def _step_deviations(self, clock: Times, log_forward: LogForward) -> Array:
+        vols = self._step_vols(clock, jnp.zeros((len(clock) - 1, 1)), log_forward)[:, 0]
+        variances = vols**2 * jnp.diff(clock)
+        return safe_sqrt(jnp.cumsum(variances) - variances / 2)
+
+
+class QuoteLayout(NamedTuple):
+    """Where a surface's quotes lie, worked out on the host. A program takes it as data.
+
+    Attributes:
+        expiries: The distinct ones, in order.
+        own: Each quote's place among those.
+        log_strikes: Each quote's.
+        rows: For each expiry, its quotes in order of strike, padded by repeating the last.
+        counts: How many of them are real.
+        neighbours: The quotes below and above each; itself where there is none.
+    """
+
+    expiries: Times
+    own: Times
+    log_strikes: np.ndarray | Array
+    rows: Times
+    counts: Times
+    neighbours: Times
+
+    @staticmethod
+    @functools.lru_cache(maxsize=8)
+    def of(expiries: tuple[float, ...], strikes: tuple[float, ...]) -> "QuoteLayout":
+        distinct, own, counts = np.unique(expiries, return_inverse=True, return_counts=True)
+        order, place = np.lexsort((strikes, expiries)), np.arange(rounded_up(int(counts.max()) + 1))
+        rows = order[(np.cumsum(counts) - counts)[:, None] + np.minimum(place, counts[:, None] - 1)]
+        rank = np.argsort(order) - (np.cumsum(counts) - counts)[own]
+        neighbours = rows[own, np.stack([np.maximum(rank - 1, 0), rank + 1])]
+        places = (x.astype(np.uint32) for x in (rows, counts, neighbours))
+        return QuoteLayout(distinct, own.astype(np.uint32), np.log(strikes), *places)
+
+    def smiles(self, vols: Array, levels: Array) -> Smiles:
+        """``levels`` is the log forward at each expiry."""
+        k = jnp.asarray(self.log_strikes)[self.rows] - levels[:, None]
+        variances = vols.ravel()[self.rows] ** 2 * self.expiries[:, None]
+        return Smiles.through(k, variances, jnp.asarray(self.counts, np.int32))
 
 
 class ImpliedSurface(Surface):
@@ -101,10 +166,16 @@ class ImpliedSurface(Surface):
     expiries: tuple[float, ...] = static()
     strikes: tuple[float, ...] = static()
 
+    _times_field = "expiries"
+
     def __init__(self, expiries: Numbers, strikes: Numbers, vols: Numbers) -> None:
-        rows, shape = Rows(vols, strikes, expiries), np.shape(vols)
         for name, column in [("expiries", expiries), ("strikes", strikes)]:
-            rows.column(name, column)
+            Rows(column, vols).column(name, column)
+        if np.ndim(vols) == 2:
+            vols = on_grid("vols", vols, expiries=expiries, strikes=strikes)
+        else:
+            expiries, strikes, vols = at_points("vols", vols, expiries=expiries, strikes=strikes)
+        rows, shape = Rows(vols, strikes, expiries), np.shape(vols)
         times, levels = as_static("expiries", expiries, [1]), as_static("strikes", strikes, [1])
         if len(shape) == 2:
             if shape != (len(times), len(levels)):
@@ -135,71 +206,44 @@ class ImpliedSurface(Surface):
         self.vols = flat.reshape(shape)
 
     @property
-    def _knots(self) -> tuple[float, ...]:
-        return tuple(sorted(set(self.expiries)))
+    def _layout(self) -> QuoteLayout:
+        own = self.expiries
+        return own if isinstance(own, QuoteLayout) else QuoteLayout.of(own, self.strikes)
 
-    def _smiles(self, levels: Array) -> Smiles:
-        """``levels`` is the log forward at each expiry."""
-        expiries, logs = np.array(self.expiries), np.log(self.strikes)
-        order, counts = np.lexsort((logs, expiries)), np.unique(expiries, return_counts=True)[1]
-        place = np.minimum(np.arange(counts.max() + 1), counts[:, None] - 1)
-        rows = order[(np.cumsum(counts) - counts)[:, None] + place]
-        variances = self.vols.ravel()[rows] ** 2 * expiries[rows]
-        return Smiles.through(logs[rows] - levels[:, None], variances, counts)
+    def _times_until(self, horizon: float) -> QuoteLayout:
+        return self._layout
 
-    def _variances(
-        self, times: np.ndarray, k: Array, log_forward: LogForward
-    ) -> tuple[Array, Array]:
+    def _with_times(self, times: QuoteLayout | None) -> Self:
+        return edited(self, expiries=times, strikes=None)
+
+    @property
+    def _knots(self) -> Times:
+        return self._layout.expiries
+
+    def _variances(self, times: Times, k: Array, log_forward: LogForward) -> tuple[Array, Array]:
         """``w`` with its two derivatives in ``k``, and its derivative in time."""
-        knots = np.array(self._knots)
-        later = np.minimum(np.searchsorted(knots, times), len(knots) - 1)
+        xp = numpy_for(times, self._knots)
+        knots = xp.asarray(self._knots)
+        later, smiles = (
+            count_below(knots[:-1], times),
+            self._layout.smiles(self.vols, log_forward(knots)),
+        )
         # Before the first expiry and after the last, each moneyness keeps its implied vol.
         between = (later > 0) & (times <= knots[-1])
-        start = np.where(between, knots[later - 1], 0)
-        both = self._smiles(log_forward(knots)).at(np.append(later - 1, later), jnp.tile(k, (2, 1)))
+        start = xp.where(between, knots[later - 1], 0)
+        both = smiles.at(xp.append(later - 1, later), jnp.tile(k, (2, 1)))
         before, after = jnp.split(both, 2, 1)
-        before *= between[:, None]
-        growth = (after - before) / jnp.asarray(knots[later] - start)[:, None]
-        return before + growth * jnp.asarray(times - start)[:, None], growth[0]
+        before *= between[None, :, None]
+        growth = (after - before) / jnp.asarray(knots[later] - start)[None, :, None]
+        return before + growth * jnp.asarray(times - start)[None, :, None], growth[0]
 
-    def _local_vols(self, times: np.ndarray, moneyness: Array, log_forward: LogForward) -> Array:
+    def _local_vols(self, times: Times, moneyness: Array, log_forward: LogForward) -> Array:
         w, growth = self._variances(times, moneyness, log_forward)
-        implied = w[0] / jnp.asarray(times)[:, None]
-        local = growth / jnp.maximum(density_factor(moneyness, *w), _LEAST_DENOMINATOR)
-        return jnp.sqrt(jnp.clip(local, _LOCAL_RANGE[0] * implied, _LOCAL_RANGE[1] * implied))
+        return jnp.sqrt(local_variance(times, w[0], growth, density_factor(moneyness, *w)))
 
-    def _typical_deviations(self, times: np.ndarray, log_forward: LogForward) -> Array:
-        return jnp.sqrt(self._variances(times, jnp.zeros((len(times), 1)), log_forward)[0][0, :, 0])
+    def _step_vols(self, clock: Times, moneyness: Array, log_forward: LogForward) -> Array:
+        return self._local_vols(middles(clock), moneyness, log_forward)
 
-    def _arbitrage_rules(self, log_forward: LogForward) -> Iterator[Rule]:
-        """Each quote against the neighbouring expiries' smiles, and against its own neighbours."""
-        calendar, uncrossed, butterfly = _arbitrage(self, log_forward(np.array(self._knots)))
-        for holds, advisory, allowed in [
-            (calendar, False, "free of calendar arbitrage: vol² × time must not fall with expiry"),
-            (uncrossed, True, "across the wing of a neighbouring expiry, and may not be repriced"),
-            (butterfly, True, "so bent that the density is negative, and will not be repriced"),
-        ]:
-            known = concrete(holds)
-            if known is not None and not known.all():
-                row = int(np.argmin(known))
-                allowed += (
-                    f" (row {row}: expiry {self.expiries[row]:g}, strike {self.strikes[row]:g})"
-                )
-            if not advisory or known is not None:
-                yield Rule("vols", self.vols, holds.reshape(self.vols.shape), allowed, advisory)
-
-
-@jax.jit
-def _arbitrage(surface: ImpliedSurface, levels: Array) -> tuple[Array, ...]:
-    surface, levels = lax.stop_gradient((surface, levels))
-    smiles, own = surface._smiles(levels), np.searchsorted(surface._knots, surface.expiries)
-    k = jnp.log(jnp.asarray(surface.strikes)) - levels[own]
-    others = np.clip(own + np.arange(-1, 2)[:, None], 0, len(levels) - 1)
-    w = smiles.at(others.ravel(), jnp.tile(k, 3)[:, None]).reshape(3, 3, -1)
-    total, reach = w[0, 1], jnp.sqrt(w[0, 1]) / 2
-    # Only near the other expiry's quotes is its smile a fact, and not an extrapolation.
-    near = (k >= smiles.knots[others, 0] - reach) & (
-        k <= smiles.knots[others, smiles.last[others]] + reach
-    )
-    falls = (others - own) * (w[0] - total) < -_CALENDAR_SLACK * total
-    return ~(falls & near).any(0), ~(falls & ~near).any(0), density_factor(k, *w[:, 1]) > 0
+    def _step_deviations(self, clock: Times, log_forward: LogForward) -> Array:
+        forwards = jnp.zeros((len(clock) - 1, 1))
+        return jnp.sqrt(self._variances(middles(clock), forwards, log_forward)[0][0, :, 0])

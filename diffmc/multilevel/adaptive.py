@@ -6,20 +6,20 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from diffmc.core.checked import enforce_rules
-from diffmc.core.doubts import Doubt, flag
+from diffmc.core.doubts import Doubt
 from diffmc.core.estimate import Estimate
-from diffmc.core.inputs import as_count, as_positive
+from diffmc.core.inputs import as_count, as_positive, placed
 from diffmc.core.limits import MAX_STEPS
 from diffmc.core.model import Model
-from diffmc.engine.book import Priceable
-from diffmc.engine.estimate import announce, with_breaks
-from diffmc.engine.fit import as_sampler
-from diffmc.engine.grow import judged
-from diffmc.engine.host import (
+from diffmc.engine.fit.samplers import as_sampler
+from diffmc.engine.judge import verdict
+from diffmc.engine.judge.announce import announce
+from diffmc.engine.plan.book import Priceable
+from diffmc.engine.plan.plan import plan
+from diffmc.engine.programs.host import (
     as_seconds,
     check_agreement,
     check_untraced,
@@ -27,8 +27,9 @@ from diffmc.engine.host import (
     timer,
     until_interrupted,
 )
-from diffmc.engine.jobs import Gradient, Job
-from diffmc.engine.tally import as_estimates
+from diffmc.engine.run.grow import judged
+from diffmc.engine.run.jobs import Gradient, Job
+from diffmc.engine.run.tally import as_estimates
 from diffmc.multilevel.level import Ladder
 from diffmc.multilevel.result import BROKEN, Levels, Multilevel
 from diffmc.multilevel.samples import Samples
@@ -115,19 +116,27 @@ def mlmc(
         levels = Levels._of(search.samples, ladder.refinement)
         bias = remaining_bias(search.samples, "value", ladder.refinement)
 
-    broken = flag(Doubt.UNCOUPLED, (levels.consistency > BROKEN).any(0))
+    broken = (levels.consistency > BROKEN).any(0) * np.int32(Doubt.UNCOUPLED.value)
+    broken |= levels._stalled * np.int32(Doubt.SLOW_LEVELS.value)
     readings = {name: r._replace(flags=(r.flags.T | broken.T).T) for name, r in readings.items()}
     paths, coarsest = int(levels.paths.sum()), search.samples[0]
     layout = Layout(coarsest.layout._grown(coarsest.batches).replicates, 1)
-    found = as_estimates(judged(readings, words, float(paths), False), layout)
+    arrays = judged(coarsest.plan.padded(readings), words, float(paths), False)
+    found = as_estimates(coarsest.plan.trimmed(arrays), layout)
     found = {name: dataclasses.replace(e, paths=paths) for name, e in found.items()}
-    found = with_breaks(found, ladder.level(1).base, job)
+    peak = coarsest.readings["value"].tally.sizes.peak
+    found = verdict.with_missed_mean(found, coarsest.plan, peak, coarsest.readings["wide"])
+    if job.derivative_order:
+        finer = ladder.level(1).base
+        found = verdict.with_breaks(
+            verdict.with_unmet_events(found, finer, plan(finer), job), finer, job
+        )
     price = found["value"]
     risk = Greeks._shaped_like((model,), price, found["risk"]) if "risk" in found else None
     announce(ladder.base, price if risk is None else risk._summary())
     return Multilevel(
         **{field.name: getattr(price, field.name) for field in dataclasses.fields(Estimate)},
-        bias=jnp.asarray(bias),
+        bias=placed(bias),
         tol=np.asarray(tol),
         levels=levels,
         greeks=risk,

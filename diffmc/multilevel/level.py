@@ -9,14 +9,18 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from diffmc.core.inputs import as_choice, as_count, check_type
 from diffmc.core.model import Model
-from diffmc.engine.book import Priceable
-from diffmc.engine.integrand import Discounted
-from diffmc.engine.kernel import AS_WRITTEN, Derived, Estimator, Kernel
-from diffmc.engine.policies import with_policies
+from diffmc.engine.fit.policies import with_policies
+from diffmc.engine.kernel import AS_WRITTEN, Derived, Estimator, Integrand, Kernel
+from diffmc.engine.plan.book import Priceable
+from diffmc.engine.plan.contract import Discounted
+from diffmc.engine.plan.plan import plan
+from diffmc.engine.plan.planned import Planned
+from diffmc.engine.programs.compiled import compiled
 from diffmc.sampling.random import Key
 
 _COARSEST_STEP = 1.0
@@ -25,7 +29,7 @@ _COARSEST_STEP = 1.0
 class Level(Derived):
     """``base`` has the fine steps. A ``refinement`` of 1 marks level 0, with no coarse path."""
 
-    base: Discounted
+    base: Discounted | Planned
     refinement: int = eqx.field(static=True)
     antithetic: bool = eqx.field(static=True)
 
@@ -74,6 +78,13 @@ def _powers(y: Array, fine: Array, coarse: Array | None = None) -> dict[str, Arr
     return {"powers": jnp.stack([y**2, y**3, y**4, fine, fine**2, coarse], 1)}
 
 
+@compiled
+def _facts(contract: Integrand) -> tuple[Array, Array]:
+    """How many real steps it has, and whether its noise commutes."""
+    kernel = contract._kernel()
+    return jnp.sum(kernel.space.dt > 0), jnp.asarray(kernel.facts.commutative)
+
+
 class Ladder(NamedTuple):
     """A problem on ever finer steps. ``base`` has those of level 0."""
 
@@ -111,10 +122,10 @@ class Ladder(NamedTuple):
             base = dataclasses.replace(
                 base, policies=with_policies(base.stepped(max_step=max_step), key).policies
             )
-        space, commutative = base._static(lambda kernel: (kernel.space, kernel.commutative))
+        steps, commutative = map(np.asarray, _facts(plan(base).integrand))
         if antithetic is None:
             antithetic = base.stepping.scheme == "milstein" and not commutative
-        return Ladder(base, int(refinement), antithetic, len(space.times))
+        return Ladder(base, int(refinement), antithetic, int(steps))
 
     def level(self, number: int) -> Level:
         base = self.base.stepped(parts=self.refinement**number)

@@ -14,6 +14,7 @@ from diffmc.multilevel.samples import Samples
 from diffmc.risk.result import Greeks
 
 VARIANCE_SHARE = 0.75  # of the squared tolerance; the rest is the bias's
+_LEAST_BETA = 0.4  # sound couplings reach 1/2, as Euler's scheme does on a digital
 BROKEN = 5 / 3  # five standard errors in the telescoping check
 
 
@@ -90,6 +91,25 @@ class Levels(eqx.Module):
     def beta(self) -> np.ndarray:
         """The variance of ``Y`` falls as this power of the step."""
         return decay(self.variance, self.refinement)
+
+    def _is_flat(self, first: int) -> np.ndarray:
+        """Where the variance does not fall from that level on, beyond its own noise."""
+        variance, kurtosis = self.variance[first:].T, self.kurtosis[first:].T
+        # A line through the logarithms, each weighted by how well its sample pins it down.
+        weights = np.where(kurtosis > 0, 1 / (kurtosis / self.paths[first:] + 0.01), 0)
+        x, y = np.log(self.steps[first:]), np.log(np.where(weights > 0, variance, 1))
+        with np.errstate(all="ignore"):
+            x = x - (weights * x).sum(-1, keepdims=True) / weights.sum(-1, keepdims=True)
+            precision = (weights * x**2).sum(-1)
+            return (-(weights * x * y).sum(-1) / precision + precision**-0.5 < _LEAST_BETA).T
+
+    @property
+    def _stalled(self) -> np.ndarray:
+        """Sound couplings may be flat on their first levels too, but are cheap there."""
+        payoff = self.fine_variance.max(0)
+        cost = np.sqrt(self.variance.T * self.steps).sum(-1).T ** 2
+        dear = cost > payoff * self.steps[-1]  # beside one level's
+        return self._is_flat(1) & dear | self._is_flat(3) & (self.variance[-1] > 1e-4 * payoff)
 
     @property
     def gamma(self) -> np.ndarray:

@@ -9,14 +9,17 @@ import numpy as np
 from jax import Array, lax
 
 from diffmc.core.limits import MAX_PATHS
-from diffmc.engine.chunks import tally
-from diffmc.engine.compiled import compiled
-from diffmc.engine.devices import from_all_devices, on_devices, this_device, usable_devices
-from diffmc.engine.fit import fitted
-from diffmc.engine.host import on_host
-from diffmc.engine.jobs import Job
-from diffmc.engine.run import Run
-from diffmc.engine.tally import Reading, Tally
+from diffmc.core.modules import edited
+from diffmc.engine.fit.samplers import fitted
+from diffmc.engine.judge.verdict import Suspicions
+from diffmc.engine.plan.plan import plan
+from diffmc.engine.programs.compiled import compiled
+from diffmc.engine.programs.devices import from_all_devices, on_devices, this_device, usable_devices
+from diffmc.engine.programs.host import on_host
+from diffmc.engine.run.chunks import tally
+from diffmc.engine.run.jobs import Job
+from diffmc.engine.run.run import Run
+from diffmc.engine.run.tally import Reading, Tally
 from diffmc.multilevel.level import Ladder, Level
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.random import Key, Stream, stream_key
@@ -36,8 +39,8 @@ def _share(work: tuple[Level, Job], run: Run, span: Array, devices: int) -> Any:
     (integrand, job), layout = work, run.layout
     measurement = job.measurement(integrand, run)
     kernel = measurement.kernel
-    draw, plan = run.draw(kernel), run.plan(kernel, measurement.extra, devices=1)
-    batch = jax.jit(lambda i: tally(measurement.sample, draw, plan, i, keep=layout.nested))
+    draw, chunks = run.draw(kernel), run.chunks(kernel, measurement.extra, devices=1)
+    batch = jax.jit(lambda i: tally(measurement.sample, draw, chunks, i, keep=layout.nested))
     first, stride = span[0] + this_device(devices), np.uint32(devices)
     count = (span[1] + (stride - 1) - first) // stride
 
@@ -49,7 +52,8 @@ def _share(work: tuple[Level, Job], run: Run, span: Array, devices: int) -> Any:
 
     empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(batch, first))
     total = lax.fori_loop(jnp.uint32(0), count, add, empty)
-    readings = measurement.readings(run, total) | {"powers": total["powers"]}
+    readings: dict[str, Any] = measurement.readings(run, total) | {"powers": total["powers"]}
+    readings["wide"] = Suspicions.of(kernel).wide
     return from_all_devices(devices, (count, readings))
 
 
@@ -62,7 +66,8 @@ class Samples:
     """What has been drawn on one level, on the host.
 
     Attributes:
-        readings: By name, as a job gives them, and the tally of the level's ``"powers"``.
+        readings: By name, as a job gives them, with the tally of the level's ``"powers"`` and
+            whether its paths are ``"wide"``.
         batches: How many have run.
     """
 
@@ -74,8 +79,12 @@ class Samples:
         ready = fitted(sampler, level, key)
         work = _NESTED_BATCH_STEPS if ready.layout(_LEAST_PATHS).nested else _BATCH_STEPS
         paths = max(work >> (self.steps - 1).bit_length(), _LEAST_PATHS)
-        self._work, self._devices = (level, job), usable_devices(level)
-        self._run = Run(level, key, paths, ready, batch=0)
+        planned = plan(level.base, ready)
+        self.plan = planned._replace(integrand=edited(level, base=planned.integrand))
+        self._work, self._devices = (self.plan.integrand, job), usable_devices(self.plan.integrand)
+        self._run = edited(
+            Run(self.plan.integrand, key, paths, ready, batch=0), sampler=planned.sampler
+        )
         self.layout = self._run.layout
         self._state: tuple[int, Any] = 0, None
         self.grow(1)
@@ -110,9 +119,15 @@ class Samples:
         parts, (done, total) = jax.tree.map(on_host, parts), self._state
         for device, count in enumerate(np.asarray(counts).tolist()):
             if count:
-                part = jax.tree.map(lambda x, device=device: x[device], parts)
+                part = jax.tree.map(functools.partial(self._own, device), parts)
                 total, done = self._joined(total, done, part, count), done + count
         self._state = done, total  # in one step, so that an interrupt cannot split them
+
+    def _own(self, device: int, x: np.ndarray) -> np.ndarray:
+        """One device's part of a reading, without the padding of a list."""
+        return (
+            x[device] if self.plan.values is None or x.ndim == 1 else x[device, : self.plan.values]
+        )
 
     def _joined(self, total: Any, done: int, part: Any, count: int) -> Any:
         def join(old: Any, new: Any) -> Any:

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from diffmc.core.doubts import Doubt, flag
-from diffmc.engine.tally import Reading, Sizes, Tally
+from diffmc.core.doubts import Doubt
+from diffmc.engine.run.tally import Reading, Sizes, Tally
 from diffmc.multilevel.result import VARIANCE_SHARE, decay
 from diffmc.multilevel.samples import Samples
 
@@ -143,8 +143,8 @@ class Search:
         unfinished = held & (variance > VARIANCE_SHARE * tol**2)
         biased = held & (remaining_bias(self.samples, name, self.refinement) > _bias_limit(tol))
         flags = np.bitwise_or.reduce([r.flags for r in each])
-        flags = flags | flag(Doubt.UNFINISHED, unfinished)
-        flags |= flag(Doubt.BIASED, biased & ~unfinished.any())
+        flags = flags | unfinished * np.int32(Doubt.UNFINISHED.value)
+        flags |= (biased & ~unfinished.any()) * np.int32(Doubt.BIASED.value)
         rounding = None if each[0].rounding is None else each[0].rounding._replace(replicates=None)
         return each[0]._replace(tally=total, flags=flags, rounding=rounding)
 

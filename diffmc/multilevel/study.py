@@ -11,10 +11,10 @@ from diffmc.core.inputs import Numbers, as_count, as_static
 from diffmc.core.limits import MAX_PATHS
 from diffmc.core.model import Model
 from diffmc.core.tables import format_table
-from diffmc.engine.book import Priceable
-from diffmc.engine.fit import as_sampler
-from diffmc.engine.host import check_agreement, check_untraced
-from diffmc.engine.jobs import Job
+from diffmc.engine.fit.samplers import as_sampler
+from diffmc.engine.plan.book import Priceable
+from diffmc.engine.programs.host import check_agreement, check_untraced
+from diffmc.engine.run.jobs import Job
 from diffmc.multilevel.adaptive import finest_level, mlmc
 from diffmc.multilevel.level import Ladder
 from diffmc.multilevel.result import BROKEN, Levels, Multilevel
@@ -91,6 +91,8 @@ def mlmc_study(
         warn("some paths gave NaN or infinity; check the payoff, or try a smaller max_step")
     if (levels.consistency > BROKEN).any():
         warn(EXPLANATIONS[Doubt.UNCOUPLED])
+    if levels._stalled.any():
+        warn(EXPLANATIONS[Doubt.SLOW_LEVELS])
     same: Any = {"scheme": scheme, "refinement": refinement, "sampler": sampler}
     same |= {"antithetic": antithetic, "max_step": max_step}
     runs = (

@@ -1,16 +1,20 @@
 """Asian options on the mean ``A`` of the fixings.
 
-A call pays ``(A − K)⁺``. With a floating strike it pays ``(S(T) − A)⁺``, where ``T`` is the last
-fixing. A put pays the reverse.
+A call pays ``(A − K)⁺``. With a floating strike it pays ``(S(T) − A)⁺``, where ``T`` is the expiry,
+by default the last fixing. A put pays the reverse.
 """
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from diffmc.analytic import lognormal
 from diffmc.core.checked import Rule, number, static
+from diffmc.core.dates import schedule_field
 from diffmc.core.doubts import warn
 from diffmc.core.inputs import (
     Numbers,
@@ -20,11 +24,15 @@ from diffmc.core.inputs import (
     as_dates,
     as_payment,
     as_static,
+    as_vector,
     check_type,
 )
 from diffmc.core.model import Model
+from diffmc.core.modules import edited
+from diffmc.core.nodes import fixing_weights
 from diffmc.core.observables import Average, LogAverage, LogSpot, Spot
-from diffmc.core.product import Product, Schedule, schedule_field
+from diffmc.core.padding import Padding, in_front, rounded_up
+from diffmc.core.product import Product, Schedule
 from diffmc.products.payouts import CALL_OR_PUT, vanilla
 
 
@@ -37,11 +45,12 @@ class Asian(Product):
         kind: ``"call"`` or ``"put"``.
         average: ``"arithmetic"`` or ``"geometric"``.
         past: The values of fixings that are already known. They count in the average.
-        payment: When it pays; by default, at the last fixing.
+        payment: When it pays; by default, at expiry. It only delays the amount.
         weights: One for each of ``past`` and then of ``fixings``. They are divided by their sum.
-        expiry: Where a continuous average ends.
-        start: Where it begins. If that was in the past it is negative, and ``past`` is the average
-            so far.
+        expiry: Where a continuous average ends. With ``fixings`` and a floating strike, the date of
+            the spot that is set against the average; by default, the last fixing.
+        start: Where a continuous average begins. If that was in the past it is negative, and
+            ``past`` is the average so far.
         bridge: False takes a continuous average by the trapezoidal rule alone.
     """
 
@@ -78,7 +87,8 @@ class Asian(Product):
         self.strike = None if strike is None else as_array("strike", strike)
         self.kind = as_choice("kind", kind, CALL_OR_PUT)
         self.average = as_choice("average", average, ("arithmetic", "geometric"))
-        self.past = jnp.atleast_1d(as_array("past", past))
+        self.past = as_vector("past", past)
+        weights = fixing_weights(weights, past, fixings)
         self.weights = None if weights is None else as_array("weights", weights)
         self.start = float(as_static("start", start, [0]))
         check_type("bridge", bridge, bool, "True or False")
@@ -87,11 +97,26 @@ class Asian(Product):
             self.fixings, self.expiry = None, self._continuous_end(expiry)
             self.payment = as_payment(payment, self.expiry)
             return
-        if expiry is not None or self.start != 0:
-            raise ValueError("expiry and start are for a continuous average; got fixings too")
-        settled = self.past.size > 0 and strike is not None
-        self.fixings, self.expiry = as_dates("fixings", fixings, allow_empty=settled), None
-        self.payment = as_payment(payment, max(self.fixings, default=0.0))
+        if self.start != 0:
+            raise ValueError(f"start is for a continuous average; got {self.start:g} with fixings")
+        settled = self.past.size > 0 and (strike is not None or expiry is not None)
+        self.fixings = as_dates("fixings", fixings, allow_empty=settled)
+        last = max(self.fixings, default=0.0)
+        self.expiry = None if expiry is None else self._floating_expiry(expiry, last)
+        self.payment = as_payment(payment, last if self.expiry is None else self.expiry)
+
+    def _floating_expiry(self, expiry: float, last_fixing: float) -> float:
+        end = as_date("expiry", expiry)
+        if self.strike is not None:
+            raise ValueError(
+                f"expiry is for a floating strike or a continuous average; got {end:g} with a "
+                "strike and fixings. To pay after the last fixing, give payment"
+            )
+        if end < last_fixing - 1e-6:
+            raise ValueError(
+                f"expiry must not be before the last fixing, {last_fixing:g}; got {end:g}"
+            )
+        return max(end, last_fixing)
 
     def _continuous_end(self, expiry: float | None) -> float:
         if expiry is None or self.weights is not None:
@@ -114,34 +139,64 @@ class Asian(Product):
         if self.average == "geometric":
             yield Rule("past", self.past, self.past > 0, "> 0 in a geometric average")
         if self.weights is not None:
-            count = self.past.size + len(self.fixings or ())
-            if self.weights.size != count:
-                raise ValueError(
-                    f"weights must have one entry for each of the {count} past and future "
-                    f"fixings; got {self.weights.size}"
-                )
+            self._check_weights()
             yield Rule("the sum of weights", self.weights.sum(), self.weights.sum() > 0, "> 0")
+
+    def _check_weights(self) -> None:
+        if self.weights is None or self.fixings is None:
+            return
+        if np.size(self.weights) != (count := np.size(self.past) + len(self.fixings)):
+            raise ValueError(
+                f"weights must have one entry for each of the {count} past and future "
+                f"fixings; got {np.size(self.weights)}"
+            )
+
+    def _padded(self, padding: Padding) -> tuple[Product, Any]:
+        if self.fixings is None or np.ndim(self.past) != 1:
+            return self, None
+        self._check_weights()
+        (fixings, used), known = padding.dates(self.fixings), len(self.past)
+        # There is room for every fixing in `past`, so that its size holds as they pass into it.
+        room = rounded_up(known + len(self.fixings)) if known or not padding.terms else 0
+        longer = edited(self, fixings=fixings, past=in_front(1, self.past, room))
+        if self.weights is None:
+            return longer, np.append(in_front(0, np.ones(known), room), used)
+        old, new = np.split(np.asarray(self.weights), [known])
+        weights = np.append(in_front(0, old, room), in_front(0, new, len(used)))
+        return edited(longer, weights=weights), None
 
     def schedule(self, model: Model) -> Schedule:
         geometric = self.average == "geometric"
         point = LogSpot if geometric else Spot
         if self.expiry is None:
             return Schedule((point(self.fixings), None), self.payment)
+        if self.fixings is not None:
+            return Schedule((point(self.fixings), None, point(self.expiry)), self.payment)
         mean = (LogAverage if geometric else Average)(self.expiry, max(self.start, 0), self.bridge)
         gone = self.start / (self.start - self.expiry) if self.start < 0 else 0.0
         return Schedule((point([self.expiry]), (mean, gone)), self.payment)
 
-    def cashflows(self, observed: tuple[Array, Any]) -> Array:
-        (spots, continuous), geometric = observed, self.average == "geometric"
+    def cashflows(self, observed: tuple[Any, ...], _used: Array | None = None) -> Array:
+        (spots, continuous, *at_expiry), geometric = observed, self.average == "geometric"
         known = jnp.log(self.past) if geometric else self.past
         if continuous is not None:
             ahead, gone = continuous
             mean = gone * known.sum() + (1 - gone) * ahead
-        elif self.weights is None:
+        elif (weights := _used if self.weights is None else self.weights) is None:
             mean = (known.sum() + spots.sum()) / (known.size + spots.size)
         else:
-            mean = (self.weights * jnp.concatenate([known, spots])).sum() / self.weights.sum()
+            old, new = weights[: known.size], weights[known.size :]
+            mean = ((old * known).sum() + (new * spots).sum()) / weights.sum()
         level = jnp.exp if geometric else jnp.asarray
         if self.strike is None:
-            return vanilla(self.kind, level(spots[-1]), level(mean))
+            return vanilla(self.kind, level(at_expiry[0] if at_expiry else spots[-1]), level(mean))
         return vanilla(self.kind, level(mean), self.strike)
+
+    def _lognormal_price(self, **market: Any) -> Array | None:
+        if self.average != "geometric" or not self.fixings or self.strike is None:
+            return None
+        names = "strike", "fixings", "kind", "past", "payment", "weights"
+        return lognormal.geometric_asian(**market, **{name: getattr(self, name) for name in names})
+
+    def _lookalike(self) -> Product:
+        return dataclasses.replace(self, average="geometric") if self.fixings else self

@@ -7,17 +7,24 @@ is redeemed at par if it is at or above the trigger. One that reaches the last d
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from diffmc.core.arrays import running_product
+from diffmc.core.breaks import indicator, least, positive
 from diffmc.core.checked import Rule, number, static
+from diffmc.core.dates import schedule_field
 from diffmc.core.inputs import Numbers, as_array, as_dates, as_monitoring, check_type
-from diffmc.core.jumps import indicator, least, positive
+from diffmc.core.labels import Axis, Labelled, for_assets, in_own_order
 from diffmc.core.model import Model
+from diffmc.core.modules import edited
+from diffmc.core.nodes import at_nodes
 from diffmc.core.observables import Spot
-from diffmc.core.product import Product, Schedule, schedule_field
+from diffmc.core.padding import Padding, if_used, in_front
+from diffmc.core.product import Product, Schedule
 
 _PLAUSIBLE_LEVEL = 5
 
@@ -27,7 +34,7 @@ def _all_reach(performances: Array, level: Array) -> Array:
     return running_product(1 - indicator(level - performances.T))[-1]
 
 
-class Autocallable(Product):
+class Autocallable(Product, Labelled):
     """A note of notional 1.
 
     Args:
@@ -75,7 +82,11 @@ class Autocallable(Product):
         knocked_in: bool = False,
     ) -> None:
         self.reference = as_array("reference", reference)
+        self._labels = Axis.of("reference", reference).remembered
         self.dates = as_dates("dates", dates)
+        trigger, coupon_barrier = at_nodes(
+            "dates", dates, trigger=trigger, coupon_barrier=coupon_barrier
+        )
         self.coupon = as_array("coupon", coupon)
         self.trigger = as_array("trigger", trigger)
         self.coupon_barrier = (
@@ -90,14 +101,28 @@ class Autocallable(Product):
         self._watches_last = self.monitoring[-1] == self.dates[-1]
         self.missed = as_array("missed", missed)
 
-    def rules(self) -> Iterator[Rule]:
-        yield from super().rules()
-        for name, level in [("trigger", self.trigger), ("coupon_barrier", self.coupon_barrier)]:
-            if level is not None and level.shape not in ((), (len(self.dates),)):
+    def _levels_by_date(self) -> dict[str, Array]:
+        levels = {"trigger": self.trigger, "coupon_barrier": self.coupon_barrier}
+        vectors = {name: x for name, x in levels.items() if x is not None and np.ndim(x)}
+        for name, level in vectors.items():
+            if self.dates is not None and np.shape(level) != (len(self.dates),):
                 raise ValueError(
                     f"{name} must be one number or one for each of the {len(self.dates)} dates; "
-                    f"got shape {level.shape}"
+                    f"got shape {np.shape(level)}"
                 )
+        return vectors
+
+    def _padded(self, padding: Padding) -> tuple[Product, Any]:
+        (dates, used), monitoring, watched = padding.dates(self.dates), self.monitoring, None
+        if monitoring != self.dates[-1:]:
+            monitoring, watched = padding.dates(monitoring)
+        levels = {k: np.asarray(x) for k, x in self._levels_by_date().items()}
+        levels = {k: in_front(x[0], x, len(dates)) for k, x in levels.items()}
+        return edited(self, dates=dates, monitoring=monitoring, **levels), (used, watched)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        self._levels_by_date()
         lowest, advice = self.trigger.min(), "implausibly large: levels are shares of the reference"
         yield Rule("trigger", lowest, lowest <= _PLAUSIBLE_LEVEL, advice, advisory=True)
         if self.coupon_barrier is not None:
@@ -105,37 +130,46 @@ class Autocallable(Product):
             yield Rule("coupon_barrier", barrier, barrier <= self.trigger, "at most the trigger")
 
     def schedule(self, model: Model) -> Schedule:
+        spots = [
+            for_assets("reference", self, model, Spot(x)) for x in (self.dates, self.monitoring)
+        ]
         if self.reference.shape not in ((), (model.assets or 1,)):
             raise ValueError(
                 f"reference must be one number or one for each of the model's {model.assets or 1} "
                 f"asset(s); got shape {self.reference.shape}"
             )
-        return Schedule((Spot(self.dates), Spot(self.monitoring)), self.dates)
+        return Schedule(tuple(spots), self.dates)
 
-    def cashflows(self, observed: tuple[Array, Array]) -> Array:
-        seen, watched = (x.reshape(len(x), -1) / self.reference for x in observed)
+    def cashflows(self, observed: tuple[Array, Array], _used: Any = (None, None)) -> Array:
+        seen, watched = (
+            x.reshape(len(x), -1) / self.reference for x in map(in_own_order, observed)
+        )
         calls = _all_reach(seen, self.trigger)
         earns = calls if self.coupon_barrier is None else _all_reach(seen, self.coupon_barrier)
+        calls, earns, counts = (
+            if_used(_used[0], x, 0) for x in (calls, earns, jnp.ones(len(seen)))
+        )
 
         # A call implies a coupon, so no two of a date's indicators need to be multiplied.
         def observe(state: tuple[Array, Array], events: Array) -> tuple[tuple[Array, Array], Array]:
-            (alive, owed), (called, earned) = state, events
-            due = alive + owed * self.memory
+            (alive, owed), (called, earned, counts) = state, events
+            due = alive * counts + owed * self.memory
             following = alive * (1 - called), due * (1 - earned)
             return following, jnp.stack([self.coupon * due * earned, alive * called, alive])
 
         start = jnp.ones(()), self.missed
-        coupons, redeemed, alive = lax.scan(observe, start, jnp.stack([calls, earns], 1))[1].T
-        loss = self._exposed(watched, seen[-1:], calls[-1]) * positive(
-            1 - least(seen[-1]) / self.strike
-        )
+        coupons, redeemed, alive = lax.scan(observe, start, jnp.stack([calls, earns, counts], 1))[
+            1
+        ].T
+        loss = self._exposed(watched, _used[1], seen[-1:], calls[-1])
+        loss *= positive(1 - least(seen[-1]) / self.strike)
         return coupons + redeemed.at[-1].set(alive[-1] * (1 - loss))
 
-    def _exposed(self, watched: Array, final: Array, called: Array) -> Array:
+    def _exposed(self, watched: Array, used: Array | None, final: Array, called: Array) -> Array:
         """Whether the put is alive, and the note is not redeemed on the last date."""
         if self.knocked_in:
             return 1 - called
-        safe = _all_reach(watched, self.knock_in)
+        safe = if_used(used, _all_reach(watched, self.knock_in))
         last = 1 - called
         if self._watches_last:
             both = jnp.maximum(self.knock_in, jnp.ravel(self.trigger)[-1])

@@ -19,13 +19,16 @@ from jax.scipy.special import ndtr
 
 from diffmc.analytic.extremes import KNOCKS
 from diffmc.core.arrays import running_product
+from diffmc.core.breaks import indicator
 from diffmc.core.checked import number, static
+from diffmc.core.dates import schedule_field
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring, check_type
-from diffmc.core.jumps import indicator
 from diffmc.core.laws import Law, coordinate
 from diffmc.core.model import Model
+from diffmc.core.modules import edited
 from diffmc.core.observables import Conditional, Spot, Survival
-from diffmc.core.product import Product, Schedule, schedule_field
+from diffmc.core.padding import Padding, if_used
+from diffmc.core.product import Product, Route, Schedule
 from diffmc.core.special import quantile
 from diffmc.products.payouts import CALL_OR_PUT, mean_payout, payout
 
@@ -82,12 +85,28 @@ class Barrier(Product):
         self.bridge = bridge
 
     @property
-    def _jumps(self) -> bool:
+    def _discontinuous(self) -> bool:
         return self.monitoring is not None or not self.bridge or self.pays != "vanilla"
 
     @property
-    def _breaks_today(self) -> tuple[Array, ...]:
-        return (self.barrier,) if self.monitoring is None or self.monitoring[0] == 0 else ()
+    def _levels(self) -> tuple[Array, ...]:
+        return (self.barrier,)
+
+    @property
+    def _watches_today(self) -> bool:
+        return self.monitoring is None or self.monitoring[0] == 0
+
+    def _padded(self, padding: Padding) -> tuple[Product, Any]:
+        if self.monitoring is None:
+            return self, None
+        dates, used = padding.dates(self.monitoring)
+        return edited(self, monitoring=dates), used
+
+    def _route(self, observe: Any) -> Route | None:
+        if self.knock.endswith("out") or not isinstance(observe[0], Spot):
+            return None
+        paying = 1 if self.kind == "call" else -1
+        return Route(self.barrier, observe[0].date, -self._safe_sign, self.strike, paying)
 
     @property
     def _side(self) -> str:
@@ -106,7 +125,9 @@ class Barrier(Product):
         early = self.monitoring if self.knock.endswith("out") else ()
         return Schedule((Spot(self.monitoring), Spot(self.expiry), moves), (*early, self.expiry))
 
-    def cashflows(self, observed: tuple[Any, Array, Law | None]) -> Array:
+    def cashflows(
+        self, observed: tuple[Any, Array, Law | None], _used: Array | None = None
+    ) -> Array:
         watched, final, moves = observed
         option = payout(self.pays, self.kind, final, self.strike)
         if not isinstance(watched, Array):
@@ -114,11 +135,13 @@ class Barrier(Product):
             if self.knock.endswith("in"):
                 return (1 - alive) * option + alive * self.rebate
             return alive * option + watched.touch(self.barrier, self._side) * self.rebate
-        alive = running_product(indicator(self._safe_sign * (watched - self.barrier)))
+        alive = running_product(
+            if_used(_used, indicator(self._safe_sign * (watched - self.barrier)))
+        )
         sampled = self._amounts(alive, alive[-1] * option, option)
         if moves is None or moves.origin is None:
             return sampled
-        return moves._estimate(sampled, self._by_survival(moves))
+        return moves._estimate(sampled, self._by_survival(moves, _used))
 
     def _amounts(self, alive: Array, surviving: Array, option: Array) -> Array:
         """From the chance of surviving each date, and the option with and without the barrier."""
@@ -126,7 +149,7 @@ class Barrier(Product):
             return option - surviving + alive[-1] * self.rebate
         return jnp.append(-self.rebate * jnp.diff(alive, prepend=1), surviving)
 
-    def _by_survival(self, moves: Law) -> Array:
+    def _by_survival(self, moves: Law, used: Array | None) -> Array:
         assert moves.origin is not None
         sign, level = self._safe_sign, coordinate(self.barrier, moves.log)
         drift, deviation = moves.mean - moves.origin, moves.loadings[:, 0]
@@ -141,6 +164,7 @@ class Barrier(Product):
 
         earlier = drift[:-1], deviation[:-1], sign * moves.normals[:-1, 0]
         y, chances = lax.scan(survive, moves.origin[0], earlier)
+        chances = if_used(used, chances)
         last = jax.tree.map(lambda x: x[-1], moves)
         option = mean_payout(self.pays, self.kind, last, self.strike)
         law = eqx.tree_at(lambda law: law.mean, last, y + drift[-1])

@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array
 
 from diffmc.core.checked import PLAUSIBLE_RATE, number, static
+from diffmc.core.dates import schedule_field
 from diffmc.core.grid import Tenor
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date
 from diffmc.core.model import Model, tenor_of
 from diffmc.core.observables import Forward
-from diffmc.core.product import Product, Schedule, schedule_field
+from diffmc.core.padding import if_used
+from diffmc.core.product import Product, Schedule
 from diffmc.products.payouts import vanilla
 
 _KINDS = ("call", "put", "straddle")
@@ -68,6 +70,7 @@ class Cap(Product):
     kind: str = static()
 
     continuous_derivatives = 0
+    _is_a_strip = True
 
     def __init__(self, strike: Numbers, first: float, last: float, kind: str = "call") -> None:
         self.strike = as_array("strike", strike)
@@ -77,6 +80,6 @@ class Cap(Product):
     def schedule(self, model: Model) -> Schedule:
         return strip_schedule(tenor_of(model, "Cap"), self.first, self.last)
 
-    def cashflows(self, observed: tuple[Array, Array]) -> Array:
+    def cashflows(self, observed: tuple[Array, Array], _used: Array | None = None) -> Array:
         rates, accruals = observed
-        return accruals * vanilla(self.kind, rates, self.strike)
+        return if_used(_used, accruals, 0) * vanilla(self.kind, rates, self.strike)

@@ -1,13 +1,17 @@
 """Digital options: a unit of cash or of the asset, paid at expiry if in the money."""
 
+from typing import Any
+
 from jax import Array
 
+from diffmc.analytic import lognormal
 from diffmc.core.checked import number, static
+from diffmc.core.dates import schedule_field
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, check_type
 from diffmc.core.laws import Law
 from diffmc.core.model import Model
 from diffmc.core.observables import Conditional, Spot
-from diffmc.core.product import Product, Schedule, schedule_field
+from diffmc.core.product import Product, Schedule
 from diffmc.products.payouts import CALL_OR_PUT, mean_payout, payout
 
 
@@ -61,3 +65,7 @@ class Digital(Product):
         if self.smooth:
             return mean
         return law._estimate(payout(self.pays, self.kind, spot, self.strike), mean)
+
+    def _lognormal_price(self, **market: Any) -> Array | None:
+        terms: Any = {"strike": self.strike, "expiry": self.expiry, "kind": self.kind}
+        return lognormal.digital(**market, **terms, pays=self.pays)

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from diffmc.analytic import lognormal
 from diffmc.core.checked import number, static
+from diffmc.core.dates import schedule_field
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, check_type
 from diffmc.core.laws import Law
 from diffmc.core.model import Model
 from diffmc.core.observables import Conditional, Spot
-from diffmc.core.product import Exercisable, Schedule, schedule_field
+from diffmc.core.product import Exercisable, Schedule
 from diffmc.products.payouts import CALL_OR_PUT, mean_payout, vanilla
 
 
@@ -48,8 +50,20 @@ class European(Exercisable):
             return vanilla(self.kind, spot, self.strike)
         return mean_payout("vanilla", self.kind, law, self.strike)
 
+    @property
+    def _convex(self) -> bool:
+        return True
+
+    def _loses_by(self, model: Model, drops: Array) -> Array:
+        return drops.any() & (self.kind == "call")
+
     def _on_exercise(self, model: Model, dates: np.ndarray) -> tuple[Any, Any]:
         return (Spot(dates), None), None
 
     def _state(self, observed: tuple[Array, None], besides: None) -> Array:
         return observed[0][None]
+
+    def _lognormal_price(self, **market: Any) -> Array | None:
+        return lognormal.black_scholes(
+            **market, strike=self.strike, expiry=self.expiry, kind=self.kind
+        )

@@ -7,12 +7,14 @@ import numpy as np
 from jax import Array, lax
 
 from diffmc.core.arrays import prepend, running_sum
+from diffmc.core.breaks import indicator, with_derivatives
 from diffmc.core.checked import PLAUSIBLE_RATE, Rule, number
+from diffmc.core.dates import schedule_field
 from diffmc.core.inputs import Numbers, as_array
-from diffmc.core.jumps import indicator, with_derivatives
 from diffmc.core.model import Model, tenor_of
 from diffmc.core.observables import Forward
-from diffmc.core.product import Product, Schedule, schedule_field
+from diffmc.core.padding import if_used
+from diffmc.core.product import Product, Schedule
 from diffmc.products.caps import as_fixing_range, strip_schedule
 from diffmc.products.payouts import vanilla
 
@@ -26,6 +28,7 @@ class FlexCap(Product):
     rights: Array = number(at_least=1)
 
     continuous_derivatives = -1
+    _is_a_strip = True
 
     def __init__(self, strike: Numbers, first: float, last: float, rights: Numbers) -> None:
         self.strike = as_array("strike", strike)
@@ -39,8 +42,9 @@ class FlexCap(Product):
     def schedule(self, model: Model) -> Schedule:
         return strip_schedule(tenor_of(model, "FlexCap"), self.first, self.last)
 
-    def cashflows(self, observed: tuple[Array, Array]) -> Array:
+    def cashflows(self, observed: tuple[Array, Array], _used: Array | None = None) -> Array:
         rates, accruals = observed
+        rates = if_used(_used, rates, self.strike - 1)  # so far out of the money as to use no right
         paying, rights = indicator(rates - self.strike), jnp.round(self.rights)
         allowed = np.arange(len(rates)) < rights
 

@@ -1,12 +1,16 @@
 """Forward-starting options: a call pays ``(S(T) − moneyness × S(start))⁺`` at ``T``."""
 
+from typing import Any
+
 from jax import Array
 
+from diffmc.analytic import lognormal
 from diffmc.core.checked import number, static
+from diffmc.core.dates import schedule_field
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date
 from diffmc.core.model import Model
 from diffmc.core.observables import Spot
-from diffmc.core.product import Product, Schedule, schedule_field
+from diffmc.core.product import Product, Schedule
 from diffmc.products.payouts import CALL_OR_PUT, vanilla
 
 
@@ -33,3 +37,9 @@ class ForwardStart(Product):
 
     def cashflows(self, observed: Array) -> Array:
         return vanilla(self.kind, observed[1], self.moneyness * observed[0])
+
+    def _lognormal_price(self, **market: Any) -> Array | None:
+        if self.start > 0:
+            return None
+        strike = self.moneyness * market["spot"]
+        return lognormal.black_scholes(**market, strike=strike, expiry=self.expiry, kind=self.kind)

@@ -4,15 +4,21 @@ With a strike, a call pays ``(M − K)⁺`` and a put ``(K − m)⁺``. With a f
 ``(S(T) − m)⁺`` and a put ``(M − S(T))⁺``.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from diffmc.core.breaks import least
 from diffmc.core.checked import number, static
+from diffmc.core.dates import schedule_field
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring, check_type
-from diffmc.core.jumps import least
 from diffmc.core.model import Model
+from diffmc.core.modules import edited
 from diffmc.core.observables import Maximum, Minimum, Observable, Spot
-from diffmc.core.product import Product, Schedule, schedule_field
+from diffmc.core.padding import Padding
+from diffmc.core.product import Product, Schedule
 from diffmc.products.payouts import CALL_OR_PUT
 
 
@@ -56,11 +62,24 @@ class Lookback(Product):
         self.bridge = bridge
 
     @property
-    def _breaks_today(self) -> tuple[Array, ...]:
-        watched = self.monitoring is None or self.monitoring[0] == 0
-        return tuple(
-            level for level in (self.strike, self.extreme) if watched and level is not None
-        )
+    def _levels(self) -> tuple[Array, ...]:
+        return tuple(level for level in (self.strike, self.extreme) if level is not None)
+
+    @property
+    def _watches_today(self) -> bool:
+        return self.monitoring is None or self.monitoring[0] == 0
+
+    def _watched(self, monitoring: tuple[float, ...]) -> tuple[float, ...]:
+        """With a floating strike, watching expiry too keeps the payoff from falling below zero."""
+        return monitoring + (self.expiry,) * (self.strike is None and monitoring[-1] != self.expiry)
+
+    def _padded(self, padding: Padding) -> tuple[Product, Any]:
+        if self.monitoring is None:
+            return self, None
+        dates = self._watched(self.monitoring)
+        size = padding.size(len(dates))  # the spare ones go last, since `least` needs a real first
+        longer = edited(self, monitoring=dates + dates[-1:] * (size - len(dates)))
+        return longer, np.arange(size) < len(dates)
 
     @property
     def _sign(self) -> int:
@@ -71,16 +90,13 @@ class Lookback(Product):
         watched: Observable
         if self.monitoring is None:
             watched = (Minimum if self._sign > 0 else Maximum)(self.expiry, bridge=self.bridge)
-        elif self.strike is None:  # watching expiry too keeps the payoff from falling below zero
-            watched = Spot(sorted({*self.monitoring, self.expiry}))
         else:
-            watched = Spot(self.monitoring)
+            watched = Spot(self._watched(self.monitoring))
         return Schedule((watched, Spot(self.expiry)), self.expiry)
 
-    def cashflows(self, observed: tuple[Array, Array]) -> Array:
+    def cashflows(self, observed: tuple[Array, Array], _used: Array | None = None) -> Array:
         (watched, final), sign = observed, self._sign
-        seen = jnp.ravel(watched) if self.extreme is None else jnp.append(self.extreme, watched)
-        if self.strike is None:
-            return sign * final - least(sign * seen)
         # The strike takes part in the minimum, so that an extreme equal to it makes one kink.
-        return sign * self.strike - least(sign * jnp.append(self.strike, seen))
+        seen = jnp.append(jnp.array(self._levels, float), watched)
+        counts = None if _used is None else jnp.append(jnp.ones(len(self._levels)), _used) > 0
+        return sign * (final if self.strike is None else self.strike) - least(sign * seen, counts)

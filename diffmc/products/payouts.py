@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from diffmc.core.jumps import indicator, positive
+from diffmc.core.breaks import indicator, positive
 from diffmc.core.laws import Law
 
 CALL_OR_PUT = ("call", "put")

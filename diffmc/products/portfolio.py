@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from diffmc.core.arrays import numpy_for
 from diffmc.core.checked import Checked, Rule, number
-from diffmc.core.inputs import Numbers, as_array, check_type
+from diffmc.core.inputs import Numbers, as_array, check_type, hosted, placed
+from diffmc.core.labels import aligned
 from diffmc.core.product import Product
 
 
@@ -24,9 +25,10 @@ class Portfolio(Checked):
         self, products: Iterable["Product | Portfolio"], weights: Numbers | None = None
     ) -> None:
         self.products = as_products("products", products)
+        _, weights = aligned(products=products, weights=weights)
         count = len(self.products)
         given = as_array("weights", np.ones(count) if weights is None else weights)
-        self.weights = given if given.ndim else jnp.broadcast_to(given, (count,))
+        self.weights = given if given.ndim else placed(hosted(given) * np.ones(count))
 
     def rules(self) -> Iterator[Rule]:
         self._check_weights()
@@ -70,4 +72,5 @@ def holding_weights(product: Product | Portfolio) -> Array | np.ndarray:
         return product.weights
     inner = [holding_weights(part) for part in product.products]
     owner = np.repeat(np.arange(len(inner)), [len(weights) for weights in inner])
-    return product.weights[owner] * jnp.concatenate(inner)
+    xp = numpy_for(product.weights, *inner)
+    return xp.asarray(product.weights)[owner] * xp.concatenate(inner)

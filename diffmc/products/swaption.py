@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from diffmc.core.checked import PLAUSIBLE_RATE, number, static
+from diffmc.core.dates import schedule_field
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_duration
 from diffmc.core.model import Model, tenor_of
 from diffmc.core.observables import Annuity, Bond, Forward
-from diffmc.core.product import Exercisable, Schedule, schedule_field
+from diffmc.core.product import Exercisable, Schedule
 from diffmc.products.payouts import vanilla
 
 

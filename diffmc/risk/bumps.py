@@ -5,6 +5,7 @@ differenced has a jump, the variance grows as the bump shrinks, and the best siz
 power of the number of paths: 1/5 for a central difference, and 1/3 for a one-sided one (Giles).
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,17 +16,22 @@ import numpy as np
 from jax import Array, lax
 
 from diffmc.core.arrays import with_paths
+from diffmc.core.bridges import Bridges
 from diffmc.core.checked import checked_array
 from diffmc.core.doubts import Doubt
 from diffmc.core.inputs import check_rank
-from diffmc.engine.jobs import Job, Measurement, value_sample
+from diffmc.engine.breaks.detection import is_discontinuous
 from diffmc.engine.kernel import Estimator, Integrand, fixed_pilot
-from diffmc.engine.pathwise import Parametrised
-from diffmc.engine.run import Run
-from diffmc.engine.smoothness import payoff_jumps
+from diffmc.engine.run.jobs import Job, Measurement, by_field, value_sample
+from diffmc.engine.run.pathwise import Parametrised, differentiated
+from diffmc.engine.run.run import Run
 from diffmc.risk.fields import chosen, parameter_labels
 
 _SMALLEST_SCALE = 0.1  # for a parameter that is nearer to zero
+
+
+def _is_bridged(node: Any) -> bool:
+    return isinstance(node, Bridges) and node.variance is not None
 
 
 def as_steps(bump: Any, subject: tuple[Any, ...]) -> Array:
@@ -54,7 +60,8 @@ class Bumped:
         self._inputs = inputs = Parametrised(integrand, terms, estimator._replace(bumped=True))
         self.kernel = inputs.kernel(inputs(inputs.parameters)[1])
         self.places = np.arange(len(inputs.parameters)) if places is None else places
-        self.jumps = payoff_jumps(integrand)
+        self._local = differentiated(integrand, False)[0]._has_local_parameters
+        self.discontinuous = is_discontinuous(integrand)
         self._values = abs(lax.stop_gradient(inputs.parameters))[self.places]
         self.sizes = jnp.maximum(self._values, _SMALLEST_SCALE)
 
@@ -64,8 +71,11 @@ class Bumped:
             jnp.tile(self._inputs.parameters, (len(offsets), 1)).at[:, self.places].add(offsets)
         )
         (moving, known), arrays = jax.vmap(self._inputs)(points)
-        crossed = (arrays["sides"] != self.kernel.sides).reshape(len(offsets), -1).any(1)
-        return moving, known, crossed | (arrays["flags"] & Doubt.INVALID_INPUT.value != 0)
+        crossed = (
+            (arrays["facts"].sides != self.kernel.facts.sides).reshape(len(offsets), -1).any(1)
+        )
+        invalid = (arrays["flags"] & Doubt.INVALID_INPUT.value).reshape(len(offsets), -1).any(1)
+        return moving, known, crossed | invalid
 
     def values(self, moving: Any, z: Array) -> Array:
         return self.kernel.values(with_paths(moving + self.kernel.inputs[len(moving) :]), z)
@@ -78,8 +88,17 @@ class Bumped:
         kernel, small = self.kernel, jnp.finfo(self.sizes.dtype).eps ** (1 / 3) * self.sizes
         z = fixed_pilot(kernel.space.dim)
 
+        def parts(seen: Any) -> list[Array]:
+            """A payoff is continuous in a bridge's inner points, however little they vary."""
+            if not _is_bridged(seen):
+                return [seen]
+            return jax.tree.leaves(
+                dataclasses.replace(seen, skew=None) if self._local else seen.final
+            )
+
         def observed(moving: Any) -> Array:
-            leaves = jax.tree.leaves(kernel.observe(with_paths(moving[0]), z))
+            shown = jax.tree.leaves(kernel.observe(with_paths(moving[0]), z), is_leaf=_is_bridged)
+            leaves = [part for x in shown for part in parts(x)]
             return jnp.concatenate(
                 [
                     jnp.broadcast_to(x, (*x.shape[:-1], z.shape[1])).reshape(-1, z.shape[1])
@@ -126,10 +145,10 @@ class Bumped:
         return Measurement(kernel, sample, len(weights), combined(known - kernel.known))
 
 
-def _steps(given: Array, bumped: Bumped, wide: Any, powers: tuple[Any, float], paths: int) -> Array:
+def _steps(given: Array, bumped: Bumped, wide: Any, powers: tuple[Any, float], paths: Any) -> Array:
     """``powers`` are of the paths for a wide bump, and of the precision for a small one."""
     small = jnp.finfo(given.dtype).eps ** powers[1] * bumped.sizes
-    large = 0.5 * float(paths) ** -powers[0] * bumped.natural_scales()
+    large = 0.5 * paths ** -powers[0] * bumped.natural_scales()
     return lax.stop_gradient(
         jnp.where(given > 0, given, jnp.where(wide, large, jnp.minimum(large, small)))
     )
@@ -140,14 +159,21 @@ class Differences(Job):
     central: bool = eqx.field(static=True)
     terms: bool = eqx.field(static=True)
 
-    taken = 1
+    derivative_order = 1
+
+    def groups(self, integrand: Integrand, shape: tuple[int, ...]) -> np.ndarray:
+        return by_field(integrand, self.terms, shape)
 
     def measurement(self, integrand: Integrand, run: Run) -> Measurement:
         estimator = self.estimator(run)
         bumped = Bumped(integrand, self.terms, estimator, None)
         powers = (1 / 5, 1 / 3) if self.central else (1 / 3, 0.4)
         h = _steps(
-            self.steps, bumped, bumped.jumps | bumped.kernel.wide_bumps, powers, estimator.paths
+            self.steps,
+            bumped,
+            bumped.discontinuous | bumped.kernel.facts.wide_bumps,
+            powers,
+            estimator.paths,
         )
         inward = bumped.inward(h)
         p = h * jnp.where(inward == 0, 1, inward)
@@ -166,12 +192,15 @@ class SecondDifferences(Job):
     places: tuple[int, ...] = eqx.field(static=True)
     terms: bool = eqx.field(static=True)
 
-    taken = 2
+    derivative_order = 2
 
     def measurement(self, integrand: Integrand, run: Run) -> Measurement:
         estimator, places = self.estimator(run), np.array(self.places)
         bumped = Bumped(integrand, self.terms, estimator, places)
-        powers = jnp.where(bumped.jumps | bumped.kernel.wide_bumps, 1 / 7, 1 / 5), 1 / 4
+        powers = (
+            jnp.where(bumped.discontinuous | bumped.kernel.facts.wide_bumps, 1 / 7, 1 / 5),
+            1 / 4,
+        )
         h = _steps(self.steps[places], bumped, True, powers, estimator.paths)
         h = jnp.where(self.steps[places] > 0, h, bumped.narrowed(h)) / 2
         rows, centre = jnp.diag(h), 2 * h * bumped.inward(2 * h)

@@ -4,17 +4,19 @@ from typing import Any
 
 from diffmc.core.inputs import as_choice, check_type
 from diffmc.core.model import Model
-from diffmc.engine.book import Priceable
-from diffmc.engine.estimate import Settings, announce, estimates, has_doubts
-from diffmc.engine.grow import Goal
-from diffmc.engine.integrand import Discounted
-from diffmc.engine.jobs import Gradient, Job
-from diffmc.engine.pathwise import differentiated
+from diffmc.engine.estimate import Settings, estimates
+from diffmc.engine.judge.announce import announce, armed, has_doubts
+from diffmc.engine.plan.book import Priceable
+from diffmc.engine.plan.contract import Discounted
+from diffmc.engine.run.grow import Goal
+from diffmc.engine.run.jobs import Gradient, Job
+from diffmc.engine.run.pathwise import differentiated
 from diffmc.risk.bumps import Differences, as_steps
 from diffmc.risk.fields import field_numbers
 from diffmc.risk.result import Greeks
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.sampler import Sampler
+from diffmc.sampling.separately import Separately
 
 METHODS = ("adjoint", "forward", "likelihood_ratio", "bump")
 
@@ -29,7 +31,7 @@ def greeks(
     bump: Any = None,
     central: bool = True,
     paths: int | None = None,
-    sampler: Sampler | Recipe | None = None,
+    sampler: Sampler | Recipe | Separately | None = None,
     max_step: float | None = None,
     scheme: str | None = None,
     controls: Any = None,
@@ -44,8 +46,9 @@ def greeks(
 
     Args:
         method: ``"adjoint"`` costs one pass for each product in a list, and ``"forward"`` one for
-            each parameter. They agree to rounding. ``"likelihood_ratio"`` differentiates the paths'
-            density in place of the payoff, and ``"bump"`` takes differences on the same normals.
+            each parameter. They agree to rounding, so the adjoint goes forwards where that is less
+            work. ``"likelihood_ratio"`` differentiates the paths' density in place of the payoff,
+            and ``"bump"`` takes differences on the same normals.
         bump: The size of the bumps: one number, or a dict from field names to numbers. By default
             it suits the precision, and whether the payoff jumps.
         central: Whether to bump both ways. At a parameter's bound, bumps go inwards.
@@ -68,7 +71,7 @@ def greeks(
     goal = Goal.of(paths, tol, rtol, max_paths, max_seconds, progress)
     settings = Settings(key, paths, sampler, controls, chunk_size, goal)
     found = estimates(job, integrand, settings, None if goal is None else field_numbers(subject))
-    result = Greeks._shaped_like(subject, found["value"], found["risk"])
+    result = Greeks._shaped_like(subject, armed(found["value"]), armed(found["risk"]))
     if any(map(has_doubts, found.values())):
         announce(integrand, result._summary())
     return result

@@ -18,22 +18,27 @@ from jax import Array, lax
 from diffmc.core.arrays import with_paths
 from diffmc.core.checked import checked_array
 from diffmc.core.doubts import Doubt, flag
-from diffmc.core.estimate import Estimate
+from diffmc.core.estimate import Estimate, rearranged
+from diffmc.core.functions import with_closures_hidden
 from diffmc.core.inputs import Numbers, as_choice
+from diffmc.core.labels import Axis, assets_of, wherever_labelled
 from diffmc.core.model import Model
-from diffmc.engine.book import Priceable
-from diffmc.engine.estimate import Settings, announce, estimates
-from diffmc.engine.grow import Goal
-from diffmc.engine.integrand import Discounted
-from diffmc.engine.jobs import Differentiating, Job, Measurement, value_sample
+from diffmc.engine.estimate import Settings, estimates
+from diffmc.engine.judge.announce import announced
+from diffmc.engine.judge.verdict import marked
 from diffmc.engine.kernel import Integrand
-from diffmc.engine.pathwise import Parametrised, contracted, differentiated
-from diffmc.engine.run import Run
+from diffmc.engine.plan.book import Priceable
+from diffmc.engine.plan.contract import Discounted
+from diffmc.engine.run.grow import Goal
+from diffmc.engine.run.jobs import Differentiating, Job, Measurement, value_sample
+from diffmc.engine.run.pathwise import Parametrised, contracted, differentiated
+from diffmc.engine.run.run import Run
 from diffmc.risk.bumps import SecondDifferences, as_steps
 from diffmc.risk.fields import chosen, parameter_labels
 from diffmc.risk.greeks import METHODS
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.sampler import Sampler
+from diffmc.sampling.separately import Separately
 
 _MAX_ENTRIES = 2**16
 
@@ -42,11 +47,12 @@ class Curvature(Differentiating):
     along: Array | None
     places: tuple[int, ...] = eqx.field(static=True)
 
-    taken = 2
+    derivative_order = 2
 
     def measurement(self, integrand: Integrand, run: Run) -> Measurement:
         inputs = Parametrised(integrand, self.terms, self.estimator(run))
         parameters = inputs.parameters
+        kernel = inputs.kernel(inputs(parameters)[1])
         rows = jnp.eye(len(parameters))[np.array(self.places)]
         columns = rows if self.along is None else self.along[None] @ rows
 
@@ -61,7 +67,6 @@ class Curvature(Differentiating):
         if self.along is not None:
             moves = jax.tree.map(lambda x: jnp.tensordot(columns @ rows.T, x, 1), slopes)
         bends, known = jax.vmap(jax.vmap(bend, (0, None)), (None, 0))(rows, columns)
-        kernel = inputs.kernel(inputs(parameters)[1])
         plain, fixed = value_sample(kernel), with_paths(kernel.inputs[inputs.moving :])
 
         def sample(z: Array) -> dict[str, Array]:
@@ -78,10 +83,10 @@ class Curvature(Differentiating):
             return plain(z) | {"risk": found}
 
         known = known.reshape(-1, kernel.outputs).T
-        names = parameter_labels(differentiated(integrand, self.terms))
+        names = parameter_labels(with_closures_hidden(differentiated(integrand, self.terms)))
         rough = np.isin(names, differentiated(integrand, False)[0].rough_fields)
         pairs = jnp.outer(abs(columns) @ rough, rows @ rough).ravel() > 0
-        flags = kernel.risk_flags | flag(Doubt.UNSTABLE, kernel.rough & pairs)
+        flags = kernel.facts.risk_flags | flag(Doubt.UNSTABLE, kernel.facts.rough & pairs)
         return Measurement(kernel, sample, known.shape[1], known, flags)
 
 
@@ -95,7 +100,7 @@ def hessian(
     along: Numbers | None = None,
     bump: Any = None,
     paths: int | None = None,
-    sampler: Sampler | Recipe | None = None,
+    sampler: Sampler | Recipe | Separately | None = None,
     max_step: float | None = None,
     scheme: str | None = None,
     controls: Any = None,
@@ -123,6 +128,8 @@ def hessian(
     places = chosen("wrt", wrt, names)
     labels = tuple(names[i] for i in places)
     terms = bool(places.max() >= len(parameter_labels((model,))))
+    for lead in Axis("wrt", tuple(labels)), assets_of("the model's assets", model):
+        along = wherever_labelled(lead, "along", along)
     direction = None if along is None else checked_array("along", along)
     if direction is not None and direction.shape != places.shape:
         raise ValueError(
@@ -145,11 +152,9 @@ def hessian(
     goal = Goal.of(paths, tol, rtol, max_paths, max_seconds, progress)
     settings = Settings(key, paths, sampler, controls, chunk_size, goal)
     flat = estimates(job, integrand, settings, np.zeros(len(labels) ** len(axes), int))["risk"]
-    shaped = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *map(len, axes)), flat)
+    shaped = rearranged(flat, lambda x: x.reshape(*x.shape[:-1], *map(len, axes)))
     # A policy is a rule on the state, so it stays the best one only when today's state moves.
     state = all(label.partition("[")[0] in ("spot", "x0") for label in labels)
     doubtful = bool(integrand.policies) and not (state and method in ("bump", "likelihood_ratio"))
-    flags = shaped.flags | flag(Doubt.FIXED_POLICY, doubtful)
-    result = dataclasses.replace(shaped, labels=axes, flags=flags)
-    announce(integrand, result)
-    return result
+    result = dataclasses.replace(marked(shaped, doubtful * Doubt.FIXED_POLICY.value), labels=axes)
+    return announced(integrand, result)

@@ -1,7 +1,7 @@
 """What ``greeks`` returns."""
 
 import dataclasses
-import functools
+import itertools
 import math
 from typing import Any
 
@@ -11,22 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffmc.core.estimate import Estimate, footer, interval_of, is_printable, student_factor
-from diffmc.core.inputs import hosted, is_traced
+from diffmc.core.estimate import Estimate, footer, interval_of, is_printable
+from diffmc.core.inputs import hosted, is_traced, placed
 from diffmc.core.tables import as_frame, format_table, format_with_error, labelled
 from diffmc.risk.fields import parameter_labels
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _split(arrays: tuple[Array, ...], shapes: tuple[tuple[int, ...], ...]) -> list[list[Array]]:
-    ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
+def _parts(arrays: Any, shapes: tuple[tuple[int, ...], ...]) -> list[list[Array]]:
+    ends = list(itertools.accumulate(map(math.prod, shapes)))
     return [
         [
-            part.reshape(x.shape[:-1] + shape)
-            for part, shape in zip(jnp.split(x, ends, axis=-1), shapes, strict=True)
+            x[..., end - math.prod(shape) : end].reshape(x.shape[:-1] + shape)
+            for end, shape in zip(ends, shapes, strict=True)
         ]
         for x in arrays
     ]
+
+
+_compiled_parts = jax.jit(_parts, static_argnums=1)
 
 
 class Sensitivities(eqx.Module):
@@ -58,7 +60,12 @@ class Greeks(eqx.Module):
     def _shaped_like(subject: tuple[Any, ...], price: Estimate, flat: Estimate) -> "Greeks":
         """``subject`` is the model, and the product too if its terms are among the derivatives."""
         leaves, structure = jax.tree.flatten(subject)
-        parts = _split((flat.value, flat.stderr), tuple(np.shape(leaf) for leaf in leaves))
+        shapes, arrays = tuple(map(np.shape, leaves)), (flat.value, flat.stderr)
+        # A program is the faster, but lists and terms would need a new one for each length.
+        if is_traced(arrays) or (len(subject) == 1 and flat.value.ndim == 1):
+            parts = _compiled_parts(arrays, shapes)
+        else:
+            parts = jax.device_put(_parts(map(np.asarray, arrays), shapes))
         value, stderr = (jax.tree.unflatten(structure, part) for part in parts)
         terms = Sensitivities(value[1], stderr[1]) if len(subject) > 1 else None
         return Greeks(price, value[0], stderr[0], terms, flat)
@@ -90,17 +97,11 @@ class Greeks(eqx.Module):
         xp = jnp if is_traced((price.flags, flat.flags)) else np
         flags = hosted(price.flags) | xp.bitwise_or.reduce(hosted(flat.flags), axis=-1)
         nonfinite = xp.maximum(hosted(price.nonfinite), hosted(flat.nonfinite).max(-1))
-        return dataclasses.replace(
-            price, flags=jnp.asarray(flags), nonfinite=jnp.asarray(nonfinite)
-        )
+        return dataclasses.replace(price, flags=placed(flags), nonfinite=placed(nonfinite))
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The confidence intervals' lower and upper ends, each shaped like the model."""
-        factor = student_factor(level, self.price.replicates)
-        return (
-            jax.tree.map(lambda x, e: interval_of(x, e, factor)[0], self.value, self.stderr),
-            jax.tree.map(lambda x, e: interval_of(x, e, factor)[1], self.value, self.stderr),
-        )
+        return interval_of(self.value, self.stderr, level, self.price.replicates)
 
     @property
     def labels(self) -> tuple[str, ...]:

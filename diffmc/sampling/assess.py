@@ -96,9 +96,10 @@ def assessed(
     counts: dict[str, Any],
     direction: Array | None = None,
     strata: int = 1,
+    paths: int | None = None,
 ) -> FittedSampler:
-    """The sampler for a proposal, stratified if there is a ``direction``."""
-    size = problem.pilot_size(None)
+    """The sampler for a proposal, stratified if there is a ``direction``, checked on ``paths``."""
+    size = problem.pilot_size(paths)
     pilot = defensive_pilot(problem, proposal, stream_key(key, Stream.CHECK.value), size)
     ratio = variance_ratios(pilot, proposal).min()
     counts = counts | {"paths": counts.get("paths", 0) + size}

@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from diffmc.core.functions import reads_first
 from diffmc.core.inputs import check_type
+from diffmc.core.jaxprs import reads_first
+from diffmc.core.methods import is_users
 from diffmc.sampling.random import Key
 from diffmc.sampling.sampler import Block, Draws, Sampler, Space
 
 
 def checked_draw(sampler: Sampler, key: Key, space: Space, block: Block) -> Draws:
     draws, name = sampler.draw(key, space, block), f"{type(sampler).__name__}.draw"
-    if type(sampler).draw.__module__.startswith("diffmc."):
+    if not is_users(sampler):
         return draws
     check_type(f"what {name} returns", draws, Draws, "Draws(z, log_weight)")
     if np.shape(draws.z) != (shape := (space.dim, *block.shape)):

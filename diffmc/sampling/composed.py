@@ -84,6 +84,10 @@ class FittedSampler(Composed):
         return self.proposal.shift  # type: ignore[union-attr]
 
     @property
+    def _dimension(self) -> int:
+        return self.dim
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         return tuple(EXPLANATIONS[doubt] for doubt in Doubt(int(self.flags)))
 
@@ -112,3 +116,9 @@ class FittedSampler(Composed):
 
 def fit_doubts(sampler: Sampler) -> Array:
     return jnp.asarray(sampler.flags if isinstance(sampler, FittedSampler) else 0, jnp.int32)
+
+
+def proposal_of(sampler: Sampler, space: Space) -> Proposal | None:
+    """The density that it draws from, if that is known and is not the standard normal."""
+    ready = sampler.ready(space) if sampler.weighted else None
+    return ready.proposal if isinstance(ready, Composed) else None

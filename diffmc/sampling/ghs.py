@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from diffmc.core.functions import UserFunction
-from diffmc.core.inputs import as_count, check_type
+from diffmc.core.functions import Call, Setting, UserFunction
+from diffmc.core.inputs import Numbers, as_count, check_type
 from diffmc.core.product import Product
 from diffmc.products.portfolio import Portfolio
 from diffmc.sampling.assess import Stratification, assessed, warm_start
@@ -39,34 +39,37 @@ class GHS(Recipe):
 
     Args:
         knots: Make each factor's drift, and the eigenvector, piecewise linear in time with this
-            many equally spaced knots. By default every step has its own value.
+            many equally spaced knots, or with knots at these times. By default every step has its
+            own value.
         stratify: ``"drift"``, or ``"eigenvector"`` for the best eigenvector of the Hessian.
         strata: How many strata.
         surrogate: A continuous product on the same dates (for ``expectation``, a function) to fit
             to, in place of one that jumps. A flex cap has one by default, by the paper's rule.
         basis: With ``knots``: ``"linear"``, ``"principal"`` or ``"polynomial"`` functions of time.
+            Without, it may be a matrix with a row for each normal, whose columns span the shifts.
         tries: How many paying paths the optimiser starts from. The best result is kept.
         start: A fitted sampler from a similar problem, to start from.
     """
 
     surrogate: Any
     start: FittedSampler | None
+    _span: Array | None  # the user's own knots or matrix
     _knots: Knots = eqx.field(static=True)
     _stratify: Stratification = eqx.field(static=True)
     tries: int = eqx.field(static=True)
 
     def __init__(
         self,
-        knots: int | None = None,
+        knots: int | Numbers | None = None,
         stratify: str | None = None,
         strata: int = 100,
         surrogate: Any = None,
         *,
-        basis: str = "linear",
+        basis: str | Numbers = "linear",
         tries: int = 6,
         start: FittedSampler | None = None,
     ) -> None:
-        self._knots = Knots.of(knots, basis)
+        self._knots, self._span = Knots.of(knots, basis)
         self._stratify = Stratification.of(stratify, strata)
         if not isinstance(surrogate, Product | Portfolio | None):
             surrogate = UserFunction("surrogate", surrogate)
@@ -75,10 +78,13 @@ class GHS(Recipe):
         check_type("start", start, (FittedSampler, type(None)), "a sampler returned by fit")
         self.start = start
 
+    def _calls(self, setting: Setting) -> dict[str, Call]:
+        return {"surrogate": Call("surrogate", (setting.normals(),))}
+
     def _fit(self, problem: Problem, key: Key) -> FittedSampler:
         import optimistix  # slow to import
 
-        smooth, basis = problem.stand_in(self.surrogate), self._knots.basis(problem.space)
+        smooth, basis = problem.smooth(), self._knots.basis(problem.space, self._span)
         found = search(
             smooth,
             stream_key(key, Stream.PILOT.value),

@@ -6,7 +6,8 @@ With ``W = φ/q``, it minimises on a fixed pilot one of
     the pseudo-variance   E[(W^½ G − V W^−½)²],  for a guess V of the price.
 
 The second is the variance plus ``(E[G] − V)²``. The paper's own (4.4) lacks the factor ``W^−½``,
-and minimising it can ruin the fit. The pilot is drawn where the payoff pays, and reweighted.
+and minimising it can ruin the fit. By default the pilot is drawn where the payoff pays, and
+reweighted.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import logsumexp
 
-from diffmc.core.inputs import as_choice, as_count, check_type
+from diffmc.core.inputs import Numbers, as_choice, as_count, check_type
 from diffmc.sampling.assess import Stratification, assessed, warm_start
 from diffmc.sampling.bases import Basis, Knots
 from diffmc.sampling.composed import FittedSampler
@@ -28,7 +29,7 @@ from diffmc.sampling.curvature import best_eigenvector
 from diffmc.sampling.problem import Problem, Recipe, as_pilot
 from diffmc.sampling.proposals import Density, Mixture, Proposal, Shift, ShiftScale
 from diffmc.sampling.random import Key, Stream, stream_key
-from diffmc.sampling.search import Pilot, Search, log_size, search, unit
+from diffmc.sampling.search import Pilot, Search, log_size, plain_pilot, search, unit
 
 # Below 1/√2 the variance is infinite, though no sample shows it.
 LEAST_SCALE = 0.72
@@ -36,6 +37,7 @@ _LEAST_WEIGHT = 0.01
 _LARGEST_EXPONENT = 15.0  # residuals start with a unit sum of squares, so this is far uphill
 _LARGEST_DENSE = 64
 _MAX_STEPS = 100
+_PLAIN_PILOT = 512
 
 
 class _Family(NamedTuple):
@@ -110,51 +112,65 @@ class LSIS(Recipe):
         family: ``"shift"``; ``"shift_scale"``, which also scales along the shift, by 0.72 or more;
             ``"mixture"`` of shifts; or your own ``Density``.
         knots: Make each factor's drift piecewise linear in time, with this many equally spaced
-            knots; one is a constant. By default every step has its own.
+            knots, or with knots at these times; one is a constant. By default every step has its
+            own.
         stratify: ``"drift"`` or ``"eigenvector"``, to stratify along that direction as well.
         strata: How many strata.
-        pilot: The paths in each stage of the fit; 4,096 by default.
+        pilot: The paths in each stage of the fit; 4,096 by default, or 512 without a search.
         components: How many shifts a mixture has.
         objective: ``"second_moment"`` or ``"pseudo_variance"``.
         basis: With ``knots``: ``"linear"``, ``"principal"`` or ``"polynomial"`` functions of time.
+            Without, it may be a matrix with a row for each normal, whose columns span the shifts.
         start: A fitted sampler from a similar problem, to start from.
+        search: False fits to one pilot of plain paths, as Capriotti does, and checks the fit on as
+            many more. It fails, with a warning, where few of them pay.
     """
 
     _density: Density | None
     start: FittedSampler | None
     family: str = eqx.field(static=True)
+    _span: Array | None  # the user's own knots or matrix
     _knots: Knots = eqx.field(static=True)
     _stratify: Stratification = eqx.field(static=True)
     pilot: int | None = eqx.field(static=True)
     components: int = eqx.field(static=True)
     objective: str = eqx.field(static=True)
+    search: bool = eqx.field(static=True)
 
     def __init__(
         self,
         family: str | Density = "shift",
-        knots: int | None = None,
+        knots: int | Numbers | None = None,
         stratify: str | None = None,
         strata: int = 100,
         pilot: int | None = None,
         *,
         components: int = 2,
         objective: str = "second_moment",
-        basis: str = "linear",
+        basis: str | Numbers = "linear",
         start: FittedSampler | None = None,
+        search: bool = True,
     ) -> None:
         if isinstance(family, Density):
             self._density, self.family = family, "own"
         else:
             self._density = None
             self.family = as_choice("family", family, ("shift", "shift_scale", "mixture"))
-        self._knots = Knots.of(knots, basis)
+        self._knots, self._span = Knots.of(knots, basis)
         self._stratify = Stratification.of(stratify, strata)
         self.pilot = as_pilot(pilot)
         components = as_count("components", components, 2, 16)
         self.components = components if self.family == "mixture" else 1
         self.objective = as_choice("objective", objective, ("second_moment", "pseudo_variance"))
         check_type("start", start, (FittedSampler, type(None)), "a sampler returned by fit")
-        self.start = start
+        check_type("search", search, bool, "True or False")
+        self.start, self.search = start, search
+
+    def _with_own_functions(self, fitted: Any) -> Any:
+        if not isinstance(getattr(fitted, "proposal", None), Density):
+            return fitted
+        density = eqx.tree_at(lambda d: d.params, self._density, fitted.proposal.params)
+        return eqx.tree_at(lambda sampler: sampler.proposal, fitted, density)
 
     def _own_family(self) -> _Family:
         earlier = getattr(self.start, "proposal", None)
@@ -165,11 +181,12 @@ class LSIS(Recipe):
         )
 
     def _fit(self, problem: Problem, key: Key) -> FittedSampler:
-        basis = self._knots.basis(problem.space)
-        found = search(
+        basis = self._knots.basis(problem.space, self._span)
+        size = problem.pilot_size(self.pilot or (None if self.search else _PLAIN_PILOT))
+        found = (search if self.search else plain_pilot)(
             problem,
             stream_key(key, Stream.PILOT.value),
-            problem.pilot_size(self.pilot),
+            size,
             basis,
             count=self.components,
             start=warm_start(self.start, problem, self.components),
@@ -194,8 +211,8 @@ class LSIS(Recipe):
         drift = shifts[getattr(proposal, "weights", jnp.ones(1)).argmax()]
         direction, counts = self._stratify.direction(
             drift,
-            lambda: best_eigenvector(problem.stand_in(None), pilot.scales(), basis, drift, key),
+            lambda: best_eigenvector(problem.smooth(), pilot.scales(), basis, drift, key),
         )
         counts |= {"paths": found.paths, "least-squares steps": steps}
-        strata = self._stratify.strata
-        return assessed("LSIS", problem, key, proposal, succeeded, counts, direction, strata)
+        strata, check = self._stratify.strata, None if self.search else size
+        return assessed("LSIS", problem, key, proposal, succeeded, counts, direction, strata, check)

@@ -15,7 +15,7 @@ from diffmc.core.limits import MAX_STORED, PILOT_CHUNK
 from diffmc.sampling.composed import FittedSampler
 from diffmc.sampling.random import Key
 from diffmc.sampling.rotations import Columns
-from diffmc.sampling.sampler import Space
+from diffmc.sampling.sampler import Sampler, Space
 
 _DEFAULT_PILOT = 4096
 _MAX_PILOT_NUMBERS = MAX_STORED // 4
@@ -28,18 +28,17 @@ class Problem(NamedTuple):
         space: Its normals.
         chunk: From a few columns of normals to their values, shaped ``(outputs, paths)``.
         certain: Whether no value has any randomness.
-        stand_in: ``stand_in(surrogate)`` is the problem of a product or function on the same
-            normals. For None it is that of the product's own continuous surrogate, or this one.
+        smooth: The problem of a continuous surrogate on the same normals, or else this one.
         with_greeks: The problem whose outputs also hold the values' derivatives in the model.
-        contract: The model and the product, for a recipe that is tied to them by nature.
+        contract: The model, a lone product and what it observes, for a recipe that is tied to them.
     """
 
     space: Space
     chunk: Callable[[Columns], Array]
     certain: Array
-    stand_in: Callable[[Any], "Problem"]
+    smooth: Callable[[], "Problem"]
     with_greeks: Callable[[], "Problem"]
-    contract: tuple[Any, Any] | None
+    contract: Callable[[], tuple[Any, Any, Any]]
 
     def values(self, z: Columns) -> Float[Array, "outputs paths"]:
         """The values on a pilot. A path that fails counts as one that does not pay."""
@@ -78,6 +77,15 @@ def as_pilot(pilot: int | None) -> int | None:
 class Recipe(eqx.Module):
     """A way to fit a sampler, on draws of its own."""
 
+    @property
+    def _dimension(self) -> int | None:
+        """That of the fitted sampler which it starts from, if any."""
+        return getattr(getattr(self, "start", None), "dim", None)
+
     @abc.abstractmethod
     def _fit(self, problem: Problem, key: Key) -> FittedSampler:
         """Pure JAX. The problem has at least one dimension."""
+
+    def _with_own_functions(self, fitted: Sampler) -> Sampler:
+        """What a fit has returned, with the user's functions back in place of their traces."""
+        return fitted

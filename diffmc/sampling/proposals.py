@@ -13,7 +13,7 @@ from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Float
 
 from diffmc.core.arrays import matmul
-from diffmc.core.functions import UserFunction
+from diffmc.core.functions import Call, Setting, UserFunction
 from diffmc.core.inputs import as_tree
 from diffmc.core.special import quantile
 from diffmc.sampling.rotations import Columns
@@ -137,6 +137,9 @@ class Density(Proposal):
         self.sample = UserFunction("sample", sample)
         self.log_density = UserFunction("log_density", log_density)
         self.params = as_tree("params", params)
+
+    def _calls(self, setting: Setting) -> dict[str, Call]:
+        return {x: Call(x, (self.params, setting.normals())) for x in ("sample", "log_density")}
 
     def _sample(self, x: Columns, rotate: Rotate) -> Columns:
         z = jax.vmap(lambda y: self.sample.real_result("sample", self.params, y), -1, -1)(rotate(x))

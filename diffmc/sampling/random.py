@@ -18,6 +18,7 @@ from jaxtyping import Float, UInt32
 from diffmc.core.special import tail_quantile
 
 Key = UInt32[Array, "2"]
+Words = tuple[Array, Array]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
@@ -37,6 +38,8 @@ class Stream(enum.IntEnum):
     LEVELS = 6
     POLICY = 7
     FRESH = 8
+    STEP_BIAS = 9
+    PARTS = 10
 
 
 def as_key(key: Any) -> Any:
@@ -58,23 +61,44 @@ def as_key(key: Any) -> Any:
     raise TypeError(f"key must be an int or a single JAX key; got {key!r}")
 
 
-def threefry(
-    key: Key | tuple[Array, Array], first: ArrayLike, second: ArrayLike
-) -> tuple[Array, Array]:
-    """Two words of random bits for each pair of counter words, which broadcast."""
+def _rounds(state: Words, turns: Any, first: Array, second: Array) -> Words:
+    """Four of them, after which two words of the key's schedule are added."""
+    a, b = state
+    for turn in turns:
+        a = a + b
+        b = ((b << turn) | (b >> (32 - turn))) ^ a
+    return a + first, b + second
+
+
+def _schedule(key: Key | Words, first: ArrayLike, second: ArrayLike) -> tuple[Words, list[Any]]:
+    """The starting state, and the arguments of each call to ``_rounds``."""
     words = key[0], key[1], key[0] ^ key[1] ^ np.uint32(_PARITY)
     a, b = jnp.asarray(first, jnp.uint32) + words[0], jnp.asarray(second, jnp.uint32) + words[1]
-    for block in range(1, 6):
-        for turn in _ROTATIONS[(block - 1) % 2]:
-            a = a + b
-            b = ((b << turn) | (b >> (32 - turn))) ^ a
-        a, b = a + words[block % 3], b + (words[(block + 1) % 3] + np.uint32(block))
-    return a, b
+    return (a, b), [
+        (_ROTATIONS[(i - 1) % 2], words[i % 3], words[(i + 1) % 3] + np.uint32(i))
+        for i in range(1, 6)
+    ]
+
+
+def threefry(key: Key | Words, first: ArrayLike, second: ArrayLike) -> Words:
+    """Two words of random bits for each pair of counter words, which broadcast."""
+    state, schedule = _schedule(key, first, second)
+    for arguments in schedule:
+        state = _rounds(state, *arguments)
+    return state
+
+
+def _looped_threefry(key: Key, first: ArrayLike, second: ArrayLike) -> Words:
+    """The same bits, for a key. XLA would compile unrolled rounds again for each reader."""
+    (a, b), schedule = _schedule(key, first, second)
+    rows = [jnp.array(column, jnp.uint32) for column in zip(*schedule, strict=True)]
+    a, b = jnp.broadcast_arrays(a, b)
+    return jax.lax.scan(lambda state, row: (_rounds(state, *row), None), (a, b), rows)[0]
 
 
 @jax.jit
 def stream_key(key: Key, stream: ArrayLike) -> Key:
-    return jnp.stack(threefry(key, np.uint32(_DOMAIN), stream))
+    return jnp.stack(_looped_threefry(key, np.uint32(_DOMAIN), stream))
 
 
 def normal_from_bits(high: Array, low: Array) -> Array:

@@ -1,15 +1,18 @@
 """Orthogonal maps of the normals. They keep the distribution, and decide what leads."""
 
 import abc
+import functools
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from diffmc.core.arrays import matmul, take_rows
+from diffmc.core.arrays import matmul, nonzero, numpy_for, take_rows
+from diffmc.core.modules import Light, made
+from diffmc.core.padding import repeating_last
 from diffmc.sampling.sampler import Space
 
 Columns = Float[Array, "dim paths"]
@@ -17,56 +20,101 @@ Columns = Float[Array, "dim paths"]
 _MAX_PRINCIPAL_STEPS = 2048
 
 
-class Rotation(eqx.Module):
+class Rotation(Light):
     @abc.abstractmethod
     def __call__(self, space: Space, x: Columns) -> Columns: ...
 
 
-def _bisections(times: np.ndarray, edges: np.ndarray, levels: int) -> tuple[np.ndarray, ...]:
-    """Halve each interval of steps, again and again.
-
-    An interval's normalised increment ``a`` and a new normal ``x`` give those of its two parts,
-    ``c a + s x`` and ``s a − c x``, where ``c²`` is the first part's share of the time.
-
-    Returns the parts' edges; for each interval, the matrix from its increment and its new normals
-    to its parts' increments; and the places of those inputs in bridge order.
-    """
-    count, size = len(edges) - 1, 2**levels
-    matrices, used = np.tile(np.eye(1, size), (count, 1, 1)), count
-    places = [np.arange(count)[:, None]]
-    for width in (2**level for level in range(levels)):
-        start, end = edges[:-1], edges[1:]
-        middle = (start + end + 1) // 2
-        splits = middle < end  # at the last level some second parts may be empty
-        share = (times[middle] - times[start]) / (times[end] - times[start])
-        c, s = (np.sqrt(x).reshape(count, width, 1) for x in (share, 1 - share))
-        new = np.eye(width, size, width)
-        matrices = np.stack([c * matrices + s * new, s * matrices - c * new], 2).reshape(
-            count, -1, size
-        )
-        places.append(np.where(splits, used + np.cumsum(splits) - 1, 0).reshape(count, width))
-        edges, used = np.append(np.c_[start, middle], edges[-1]), used + splits.sum()
-    return edges, matrices, np.concatenate(places, 1)
-
-
-class Bridge(Rotation):
-    """Brownian-bridge order: each factor's end point, then its midpoints, level by level.
+class _Tree(NamedTuple):
+    """Steps halved again and again, the first half the longer. A leaf is one step, or is empty.
 
     The levels are applied as two rounds of small matrices, about √steps on a side. That is several
     times faster than one level at a time, which XLA recomputes for every step.
+
+    Attributes:
+        steps: For each coarse interval, the step in each of its leaves; one past the last for none.
+        order: Takes the normals in bridge order to the columns of the coarse matrix.
+        places: For each coarse interval, where its own increment and its new normals are.
+        leaves: Each step's.
     """
+
+    steps: np.ndarray
+    order: np.ndarray
+    places: np.ndarray
+    leaves: np.ndarray
+
+    @staticmethod
+    @functools.lru_cache(maxsize=256)
+    def of(steps: int, room: int) -> "_Tree":
+        levels = (room - 1).bit_length()
+        count, sizes = 2 ** (levels // 2), np.array([steps])
+        splits = [sizes > 0]  # the first normal gives the whole increment
+        for _ in range(levels):
+            splits.append(sizes > 1)
+            sizes = np.c_[(sizes + 1) // 2, sizes // 2].ravel()
+        taken = np.concatenate(splits)
+        normals = np.split((np.cumsum(taken) - 1) * taken, 2 ** np.arange(levels // 2, levels))
+        places = [np.arange(count), *normals[1:]]
+        return _Tree(
+            np.where(sizes, np.cumsum(sizes) - 1, steps).reshape(count, -1),
+            np.eye(count)[normals[0]],
+            np.concatenate([x.reshape(count, -1) for x in places], 1).astype(np.uint32),
+            repeating_last(np.flatnonzero(sizes), room).astype(np.uint32),
+        )
+
+
+@functools.cache
+def _halves(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which leaves are in the first and the second half of each interval, the whole one first."""
+    signs = np.ones((1, 1))
+    while len(signs) < size:
+        signs = np.c_[np.kron(signs, [[1], [1]]), np.kron(np.eye(len(signs)), [[1], [-1]])]
+    return 1.0 * (signs > 0), 1.0 * (signs < 0)
+
+
+def _increments(lengths: Any) -> Any:
+    """From an interval's normalised increment and its new normals, to those of its leaves.
+
+    A new normal moves one half up and the other down, so that their sum stays as it was.
+    """
+    first, second = _halves(lengths.shape[-1])
+    left, right = ((lengths[..., None] * half).sum(-2, keepdims=True) for half in (first, second))
+    whole, other = nonzero(left + right), right + (np.arange(len(first)) == 0) * left
+    up, down = (other / nonzero(left) / whole) ** 0.5, (left / nonzero(right) / whole) ** 0.5
+    return lengths[..., None] ** 0.5 * (first * up - second * down)
+
+
+class Bisections(Rotation):
+    """Brownian-bridge order, worked out for some steps. ``places`` and ``leaves`` are a tree's."""
+
+    coarse: Float[Array, "count count"]
+    fine: Float[Array, "count size size"]
+    places: Any
+    leaves: Any
+
+    @staticmethod
+    def of(dt: Any, room: int) -> "Bisections":
+        """For a grid that is padded to ``room`` steps."""
+        tree, xp = _Tree.of(len(dt), room), numpy_for(dt)
+        lengths = xp.append(dt, 0)[tree.steps]
+        coarse = (_increments(lengths.sum(1))[..., None] * tree.order).sum(1)
+        fine = _increments(lengths)
+        return made(Bisections, coarse=coarse, fine=fine, places=tree.places, leaves=tree.leaves)
+
+    def __call__(self, space: Space, x: Columns) -> Columns:
+        rows, count = x.reshape(len(self.leaves), -1), len(self.coarse)
+        rows = rows.at[:count].set(matmul(self.coarse, rows[:count]))
+        parts = matmul(self.fine, take_rows(rows, self.places.astype(np.int32)))
+        leaves = self.leaves.astype(np.int32)
+        return take_rows(parts.reshape(self.places.size, -1), leaves).reshape(x.shape)
+
+
+class Bridge(Rotation):
+    """Brownian-bridge order: each factor's end point, then its midpoints, level by level."""
 
     def __call__(self, space: Space, x: Columns) -> Columns:
         steps = len(space.times)
-        if steps <= 1:
-            return x
-        times, rows = np.append(0.0, space.times), x.reshape(steps, -1)
-        levels = (steps - 1).bit_length()
-        edges, (coarse,), _ = _bisections(times, np.array([0, steps]), levels // 2)
-        edges, fine, places = _bisections(times, edges, levels - levels // 2)
-        rows = rows.at[: len(coarse)].set(matmul(jnp.asarray(coarse), rows[: len(coarse)]))
-        parts = matmul(jnp.asarray(fine), rows[places]).reshape(places.size, -1)
-        return take_rows(parts, np.flatnonzero(np.diff(edges))).reshape(x.shape)
+        return x if steps <= 1 else Bisections.of(space.dt, steps)(space, x)
 
 
 def principal_increments(space: Space) -> np.ndarray:
@@ -76,9 +124,10 @@ def principal_increments(space: Space) -> np.ndarray:
             f"principal components need at most {_MAX_PRINCIPAL_STEPS:,} steps; "
             f"got {len(space.times):,}"
         )
-    path = np.tril(np.broadcast_to(np.sqrt(space.dt), (len(space.dt),) * 2))
-    vectors = np.linalg.eigh(path.T @ path)[1][:, ::-1]
-    return vectors * np.where(vectors[:1] < 0, -1, 1)
+    xp = numpy_for(space.times)
+    path = xp.tril(xp.broadcast_to(xp.sqrt(space.dt), (len(space.dt),) * 2))
+    vectors = xp.linalg.eigh(path.T @ path)[1][:, ::-1]
+    return vectors * xp.where(vectors[:1] < 0, -1, 1)
 
 
 class Matrix(Rotation):

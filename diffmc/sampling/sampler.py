@@ -1,7 +1,7 @@
 """The sampler contract: a way to draw the normals, in independent replicates."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, UInt32
 
+from diffmc.core.arrays import numpy_for
 from diffmc.sampling.random import Key
 
 
@@ -30,8 +31,12 @@ class Space(NamedTuple):
         return len(self.times) * self.factors
 
     @property
+    def _horizon(self) -> Any:
+        return self.times[-1] if len(self.times) else 0.0
+
+    @property
     def dt(self) -> np.ndarray:
-        return np.diff(self.times, prepend=0.0)
+        return numpy_for(self.times).diff(self.times, prepend=0.0)
 
 
 class Layout(NamedTuple):
@@ -99,6 +104,15 @@ class Sampler(eqx.Module):
     def weighted(self) -> bool:
         """Whether its paths may have unequal weights."""
         return True
+
+    @property
+    def _dimension(self) -> int | None:
+        """The normals in a path, if it suits only problems with that many."""
+        return None
+
+    def _padded(self, times: np.ndarray, steps: int) -> "Sampler | None":
+        """On the host: one that draws the same for a grid padded to so many steps, if there is."""
+        return None
 
     @abc.abstractmethod
     def layout(self, paths: int) -> Layout:

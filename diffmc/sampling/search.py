@@ -139,6 +139,69 @@ def _separate(key: Key, y: Columns, weights: Array, count: int) -> Float[Array, 
     return members(lax.scan(recentre, seeds, length=10)[0])
 
 
+def _advanced(state: Search, pilot: Pilot, key: Key, basis: Basis) -> Search:
+    """After one more stage, which has drawn that pilot."""
+    z, size, count = pilot.z, pilot.z.shape[1], len(state.centres)
+    importance = pilot.log_importance(1)
+    pays = jnp.isfinite(importance)
+    paying = pays.sum()
+
+    tempered = jnp.where(pays, jnp.array(_TEMPERS)[:, None] * importance, -jnp.inf)
+    effective = effective_count(tempered)
+    untempered = effective[0] >= size / 32
+    temper = jnp.where(untempered, 0, (effective >= jnp.minimum(paying / 3, size / 8)).argmax())
+    weights = jax.nn.softmax(tempered[temper])
+    y = basis.reduce(z)
+    mass = weights[None]
+    if count > 1:
+        log_shares = jnp.log(state.weights)[:, None] - shift_log_weights(state.centres, z)
+        mass *= lax.cond(
+            state.fresh,
+            lambda: _separate(stream_key(key, 0), y, weights, count),
+            lambda: jax.nn.softmax(log_shares, 0),
+        )
+    mass += 1e-4 * weights  # a centre that no path belongs to goes to the overall mean
+    shares = mass.sum(1)
+    centres = basis.expand(matmul(y, mass.T) / shares).T
+
+    moves = paying >= state.enough
+    exhausted = state.spread * _WIDENING > _WIDEST
+    easy = moves & (state.spread == 1) & untempered
+    return Search(
+        pilot,
+        jnp.where(moves, centres, state.centres),
+        jnp.where(moves, shares / shares.sum(), state.weights),
+        jnp.where(moves | exhausted, 1.0, state.spread * _WIDENING),
+        jnp.where(~moves & exhausted, 1.0, state.enough),  # next time, take what there is
+        ~moves,
+        jnp.where(easy, state.settled + 1, 0),
+        state.stages + 1,
+    )
+
+
+def _beginning(problem: Problem, size: int, count: int, start: Array | None) -> Search:
+    z = jnp.zeros((problem.space.dim, size))
+    return Search(
+        Pilot(z, jnp.zeros(jax.eval_shape(problem.values, z).shape), jnp.zeros(size)),
+        jnp.zeros((count, len(z))) if start is None else start,
+        jnp.full(count, 1 / count),
+        jnp.ones(()),
+        jnp.full((), max(size / 128, 2.0)),
+        jnp.asarray(start is None),
+        jnp.int32(0),
+        jnp.uint32(0),
+    )
+
+
+def plain_pilot(
+    problem: Problem, key: Key, size: int, basis: Basis, *, count: int, start: Array | None
+) -> Search:
+    """No search: one stage of independent standard normals."""
+    z = normal_columns(key, problem.space.dim, size)
+    pilot = Pilot(z, problem.values(z), jnp.zeros(size))
+    return _advanced(_beginning(problem, size, count, start), pilot, key, basis)
+
+
 def search(
     problem: Problem,
     key: Key,
@@ -153,63 +216,15 @@ def search(
 
     ``start`` holds ``count`` centres to begin from, which saves one of those stages.
     """
-    dim = problem.space.dim
 
     def stage(state: Search) -> Search:
         stage_key = stream_key(key, state.stages)
         z, log_weight = _draw(stage_key, state.centres, state.spread, size)
-        pilot = Pilot(z, problem.values(z), log_weight)
-        importance = pilot.log_importance(1)
-        pays = jnp.isfinite(importance)
-        paying = pays.sum()
-
-        tempered = jnp.where(pays, jnp.array(_TEMPERS)[:, None] * importance, -jnp.inf)
-        effective = effective_count(tempered)
-        untempered = effective[0] >= size / 32
-        temper = jnp.where(untempered, 0, (effective >= jnp.minimum(paying / 3, size / 8)).argmax())
-        weights = jax.nn.softmax(tempered[temper])
-        y = basis.reduce(z)
-        mass = weights[None]
-        if count > 1:
-            log_shares = jnp.log(state.weights)[:, None] - shift_log_weights(state.centres, z)
-            mass *= lax.cond(
-                state.fresh,
-                lambda: _separate(stream_key(stage_key, 0), y, weights, count),
-                lambda: jax.nn.softmax(log_shares, 0),
-            )
-        mass += 1e-4 * weights  # a centre that no path belongs to goes to the overall mean
-        shares = mass.sum(1)
-        centres = basis.expand(matmul(y, mass.T) / shares).T
-
-        moves = paying >= state.enough
-        exhausted = state.spread * _WIDENING > _WIDEST
-        easy = moves & (state.spread == 1) & untempered
-        return Search(
-            pilot,
-            jnp.where(moves, centres, state.centres),
-            jnp.where(moves, shares / shares.sum(), state.weights),
-            jnp.where(moves | exhausted, 1.0, state.spread * _WIDENING),
-            jnp.where(~moves & exhausted, 1.0, state.enough),  # next time, take what there is
-            ~moves,
-            jnp.where(easy, state.settled + 1, 0),
-            state.stages + 1,
-        )
+        return _advanced(state, Pilot(z, problem.values(z), log_weight), stage_key, basis)
 
     def unfinished(state: Search) -> Array:
         needed = settle if start is None else max(settle - 1, 1)
         wanted = (state.settled < needed) & (state.stages < _MAX_STAGES)
         return (state.stages == 0) | (wanted & ~problem.certain)
 
-    z = jnp.zeros((dim, size))
-    values = jnp.zeros(jax.eval_shape(problem.values, z).shape)
-    first = Search(
-        Pilot(z, values, jnp.zeros(size)),
-        jnp.zeros((count, dim)) if start is None else start,
-        jnp.full(count, 1 / count),
-        jnp.ones(()),
-        jnp.full((), max(size / 128, 2.0)),
-        jnp.asarray(start is None),
-        jnp.int32(0),
-        jnp.uint32(0),
-    )
-    return lax.while_loop(unfinished, stage, first)
+    return lax.while_loop(unfinished, stage, _beginning(problem, size, count, start))

@@ -8,19 +8,22 @@ carries and products then run the right way.
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array, lax
 
 from diffmc.core.inputs import as_choice, as_count
+from diffmc.core.modules import made
 from diffmc.sampling.composed import Composed, Preset
-from diffmc.sampling.plain import Unweighted
-from diffmc.sampling.random import Key, counters, normal_from_bits, threefry
-from diffmc.sampling.rotations import Bridge, Matrix, principal_increments
-from diffmc.sampling.sampler import Block, Draws, Layout, Sampler, Space
+from diffmc.sampling.points import Points, Unweighted
+from diffmc.sampling.random import Key, normal_from_bits, threefry
+from diffmc.sampling.rotations import Bisections, Bridge, Matrix, principal_increments
+from diffmc.sampling.sampler import Block, Layout, Sampler, Space
 
 TABLE_DIM = 21201
 _LEAST_REPLICATES = 32
@@ -57,15 +60,18 @@ def _direction_numbers(dim: int) -> np.ndarray:
     return np.asarray(reverse_bits((odd << np.arange(31, -1, -1)).astype(np.uint32)))
 
 
-def digits(members: Array, dim: int) -> Array:
+def digits(members: Array, dim: int, axes: Array) -> Array:
     """The unscrambled points, bits reversed, for an aligned block of 2^k members."""
-    directions = _direction_numbers(dim)
+    directions = np.resize(_direction_numbers(min(dim, TABLE_DIM)), (dim, 32))
     within = np.zeros((dim, 1), np.uint32)
     for bit in range(members.size.bit_length() - 1):
         within = np.c_[within, within ^ directions[:, bit, None]]
     bits = (members.ravel()[0] >> jnp.arange(32, dtype=jnp.uint32)) & 1
-    first = lax.reduce(directions * bits, np.uint32(0), lax.bitwise_xor, (1,))
-    return (first[:, None] ^ within).reshape(dim, *members.shape)
+    own, rest = (
+        lax.dynamic_slice_in_dim(x, axes.ravel()[0], len(axes)) for x in (directions, within)
+    )
+    first = lax.reduce(own * bits[None], np.uint32(0), lax.bitwise_xor, (1,))
+    return (first[:, None] ^ rest).reshape(len(axes), *members.shape)
 
 
 def scramble(x: Array, seeds: tuple[Array, ...]) -> Array:
@@ -101,7 +107,7 @@ def _layout(paths: int, replicates: int | None, least: int = _LEAST_REPLICATES) 
     return Layout(replicates, 1 << (-(-paths // replicates) - 1).bit_length(), nested=True)
 
 
-class SobolPoints(Sampler):
+class SobolPoints(Points):
     """Each replicate is one scrambling of the first 2^k points."""
 
     replicates: int | None = eqx.field(static=True)
@@ -110,27 +116,28 @@ class SobolPoints(Sampler):
     def layout(self, paths: int) -> Layout:
         return _layout(paths, self.replicates, self.least)
 
-    def draw(self, key: Key, space: Space, block: Block) -> Draws:
-        dim = min(space.dim, TABLE_DIM)
+    def _padded(self, times: np.ndarray, steps: int) -> Sampler:
+        """JAX 0.12 draws them 40% more slowly in a loop, which is more than the padding costs."""
+        return super()._padded(times, steps) if jax.__version_info__ < (0, 12) else self
+
+    def _coordinates(self, key: Key, dim: int, block: Block, axes: Array) -> Array:
         if dim == 0:
-            return Draws(jnp.zeros((0, *block.shape)))
-        replicate, axis = counters(block.replicates, dim)
-        pairs = threefry(
-            key, replicate, 4 * axis + np.arange(3, dtype=np.uint32).reshape(3, 1, 1, 1)
-        )
+            return jnp.zeros((0, *block.shape))
+        words = 4 * axes[None] + np.arange(3, dtype=np.uint32).reshape(3, 1, 1, 1)
+        pairs = threefry(key, block.replicates[None, None], words)
         seeds = [words[i] for i in range(3) for words in pairs]
-        u = reverse_bits(scramble(digits(block.members, dim), tuple(seeds[:4])))
+        u = reverse_bits(scramble(digits(block.members, dim, axes), tuple(seeds[:4])))
         noise = (u ^ seeds[4]) * np.uint32(0x85EBCA6B)
         noise = ((noise ^ (noise >> 15)) + seeds[5]) * np.uint32(0xC2B2AE35)
         noise ^= noise >> 16
         u = _blur(u, noise, block.size)
         # The normal takes a sign and a tail probability, so the upper half is mirrored.
         z = normal_from_bits(jnp.where(u >> 31 == 1, u ^ np.uint32(0x7FFFFFFF), u), noise << 16)
-        if space.dim > dim:
-            own_key = threefry(key, block.replicates, np.uint32(3))
-            padding = threefry(own_key, *counters(block.members, space.dim - dim))
-            z = jnp.concatenate([z, normal_from_bits(*padding)])
-        return Draws(z)
+        if dim <= TABLE_DIM:
+            return z
+        own_key = threefry(key, block.replicates, np.uint32(3))
+        spare = threefry(own_key, block.members[None], axes - np.uint32(TABLE_DIM))
+        return jnp.where(axes < TABLE_DIM, z, normal_from_bits(*spare))
 
 
 def sobol_normals(key: Key, dim: int, replicates: int, size: int) -> Array:
@@ -173,3 +180,16 @@ class Sobol(Preset, Unweighted):
         if self.order == "principal":
             return Composed(points, (Matrix(jnp.asarray(principal_increments(space))),), None)
         return Composed(points, (Bridge(),) if self.order == "bridge" else (), None)
+
+    def _padded(self, times: np.ndarray, steps: int) -> Sampler:
+        if steps <= 1 and self.order != "principal":
+            return self
+        points = made(SobolPoints, replicates=self.replicates, least=_LEAST_REPLICATES)
+        rotations: tuple[Any, ...] = ()
+        if steps and self.order == "bridge":
+            rotations = (Bisections.of(times[1:] - times[:-1], steps),)
+        elif steps and self.order == "principal":
+            matrix = principal_increments(Space(times[1:], 1))
+            rotations = (made(Matrix, matrix=np.pad(matrix, (0, steps - len(matrix)))),)
+        padded = points._padded(times, steps)
+        return made(Composed, points=padded, rotations=rotations, proposal=None)

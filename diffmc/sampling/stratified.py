@@ -12,7 +12,7 @@ from diffmc.core.checked import checked_array
 from diffmc.core.inputs import Numbers, as_count, check_rank, concrete
 from diffmc.core.special import quantile
 from diffmc.sampling.composed import Composed, Preset
-from diffmc.sampling.plain import Unweighted
+from diffmc.sampling.points import Unweighted
 from diffmc.sampling.random import Key, normals, threefry, uniform_from_bits
 from diffmc.sampling.rotations import Householder
 from diffmc.sampling.sampler import Block, Draws, Layout, Sampler, Space, check_dimension
@@ -67,12 +67,20 @@ class Stratified(Preset, Unweighted):
                 f"most {MAX_STRATA:,} cells; got {self.strata}"
             )
 
+    @property
+    def _dimension(self) -> int | None:
+        return None if self.direction is None else np.shape(self.direction)[1]
+
     def layout(self, paths: int) -> Layout:
         return Strata(self.strata).layout(paths)
 
+    def _padded(self, times: np.ndarray, steps: int) -> Sampler | None:
+        """The default direction has no part in a step of no length."""
+        return self if self.direction is None else None
+
     def ready(self, space: Space) -> Sampler:
         if self.direction is None:
-            directions = jnp.asarray(np.outer(np.sqrt(space.dt), np.arange(space.factors) == 0))
+            directions = jnp.outer(jnp.sqrt(space.dt), np.arange(space.factors) == 0)
             directions = directions.reshape(1, space.dim)
         else:
             directions = self.direction

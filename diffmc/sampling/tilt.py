@@ -1,17 +1,14 @@
 """Exponential tilting: by a given shift, or in Feng's two phases for a knock-in."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from diffmc.core.checked import checked_array
-from diffmc.core.curve import accumulated
-from diffmc.core.grid import TimeGrid
+from diffmc.core.grid import TimeGrid, Times
 from diffmc.core.inputs import Numbers, check_rank
-from diffmc.models.black_scholes import BlackScholes
-from diffmc.products.barrier import Barrier
 from diffmc.sampling.assess import assessed
 from diffmc.sampling.composed import Composed, FittedSampler, Preset
 from diffmc.sampling.plain import Plain
@@ -34,13 +31,20 @@ class Tilt(Preset):
         self.shift = checked_array("shift", shift)
         check_rank("shift", self.shift.shape, (0, 1))
 
+    @property
+    def _dimension(self) -> int | None:
+        return np.shape(self.shift)[0] if np.ndim(self.shift) else None
+
     def layout(self, paths: int) -> Layout:
         return Plain().layout(paths)
+
+    def _padded(self, times: np.ndarray, steps: int) -> Sampler | None:
+        return None if np.ndim(self.shift) else self
 
     def ready(self, space: Space) -> Sampler:
         if self.shift.ndim:
             check_dimension("shift", len(self.shift), space)
-        return Composed(Plain(), (), Shift(jnp.broadcast_to(self.shift, (space.dim,))))
+        return Composed(Plain(), (), Shift(self.shift * jnp.repeat(space.dt > 0, space.factors)))
 
 
 class Turning(Proposal):
@@ -79,31 +83,22 @@ class BarrierTilt(Recipe):
     """
 
     def _fit(self, problem: Problem, key: Key) -> FittedSampler:
-        model, option = problem.contract or (None, None)
-        if not (
-            isinstance(model, BlackScholes)
-            and model.assets is None
-            and isinstance(model.vol, Array)
-            and model.discrete_dividends is None
-            and isinstance(option, Barrier)
-            and option.knock.endswith("in")
-            and option.monitoring
-        ):
+        model, option, observed = problem.contract()
+        route = None if option is None else option._route(observed)
+        if route is None or model._constant_vol is None:
+            got = f"{getattr(option, 'knock', type(option).__name__)} under {type(model).__name__}"
             raise TypeError(
                 "BarrierTilt needs a knock-in Barrier with monitoring dates, under BlackScholes "
                 "with one asset, a constant vol and no discrete dividends; got "
-                f"{getattr(option, 'knock', type(option).__name__)} under "
-                f"{type(model).__name__}. LSIS and Auto suit any problem"
+                f"{'no single product' if option is None else got}. LSIS and Auto suit any problem"
             )
-        space, vol = problem.space, jnp.where(model.vol > 0, model.vol, 1)
-        times, dt = np.append(0.0, space.times), jnp.asarray(space.dt)
-        drift = accumulated(model.rate, times) - accumulated(model.dividend, times)
-        drift -= vol**2 / 2 * jnp.asarray(times)
+        space, vol = problem.space, jnp.where(model._constant_vol > 0, model._constant_vol, 1)
+        times, dt = jnp.append(0.0, space.times), jnp.asarray(space.dt)
+        drift = model._carry(times)[0] - vol**2 / 2 * times
 
-        towards = 1 if option.knock.startswith("up") else -1
-        paying = 1 if option.kind == "call" else -1
-        barrier = jnp.log(option.barrier / model.spot)
-        strike = jnp.log(jnp.maximum(option.strike / model.spot, 1e-6))
+        towards, paying = route.towards, route.paying
+        barrier = jnp.log(route.barrier / model._spot_today)
+        strike = jnp.log(jnp.maximum(route.strike / model._spot_today, 1e-6))
         first_leg = jnp.maximum(towards * barrier, 0)
         second_leg = jnp.maximum(paying * (strike - towards * first_leg), 0)
         speed = (first_leg + second_leg) / times[-1]
@@ -113,7 +108,9 @@ class BarrierTilt(Recipe):
             return jnp.where(needed & ~problem.certain, size, 0)
 
         after = shift(paying, second_leg > 0)
-        watched = np.isin(np.arange(1, len(times)), TimeGrid(times).index(option.monitoring))
+        watched = jnp.isin(
+            np.arange(1, len(times)), TimeGrid(cast(Times, times)).index(route.dates)
+        )
         proposal = Turning(
             before=jnp.where(first_leg > 0, shift(towards, first_leg > 0), after),
             after=after,

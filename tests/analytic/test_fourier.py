@@ -1,7 +1,9 @@
 import itertools
 
 import numpy as np
+import pytest
 import QuantLib as ql
+from scipy.stats import poisson
 
 import diffmc as dm
 from tests.helpers import BASE, JUMPS, reference_prices
@@ -95,3 +97,18 @@ def test_the_limits_are_black_scholes_and_the_payoff():
     np.testing.assert_allclose(
         dm.analytic.heston(**still, strike=[0, 90], expiry=[[0], [1]]), exact, atol=1e-9
     )
+
+
+def test_jumps_of_nearly_one_size_agree_with_mertons_series():
+    vol, intensity, mean, std, expiry, strike = 0.0141, 26.3, 0.171, 0.0031, 0.694, 19.548
+    count, growth = np.arange(150), np.exp(mean + std**2 / 2)
+    puts = dm.analytic.black(
+        forward=100 * growth**count * np.exp(-intensity * expiry * (growth - 1)),
+        strike=strike,
+        expiry=vol**2 * expiry + count * std**2,
+        vol=1,
+        kind="put",
+    )
+    model = dm.Merton(100, vol, 0, intensity, mean, std)
+    found = dm.closed_form(model, dm.European(strike, expiry, "put"))
+    assert found == pytest.approx(float(poisson.pmf(count, intensity * expiry) @ puts), rel=1e-5)

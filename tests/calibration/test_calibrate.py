@@ -12,11 +12,11 @@ import diffmc as dm
 from tests.helpers import (
     assert_agrees,
     black_scholes,
-    compilations,
     heston,
     libor,
     market_file,
     merton,
+    reusing_programs,
     two_assets,
 )
 
@@ -34,12 +34,11 @@ def prices():
 @pytest.mark.slow
 def test_a_simulated_fit_reprices_and_knows_its_own_noise():
     fits = [dm.calibrate(START, CALLS, prices(), free=FREE, key=0, paths=2**13)]
-    with compilations() as seen:
+    with reusing_programs():
         fits += [
             dm.calibrate(START, CALLS, prices(), free=FREE, key=k, paths=2**13)
             for k in range(1, 12)
         ]
-    assert not seen
     assert all(fit.converged for fit in fits)
     assert abs(dm.closed_form(fits[0].model, CALLS) - prices()).max() < 0.05
     spread = np.std([f.values for f in fits], 0, ddof=1)

@@ -77,9 +77,9 @@ def test_a_black_scholes_twin_for_heston():
 
 def test_a_bond_for_hjm_and_a_list_of_products():
     products = [dm.Cap(0.03, 0.5, 3), dm.Caplet(0.045, 2)]
-    exact = dm.price(hjm(), products, key=1, paths=2**18)
+    exact = dm.price(hjm(), products, key=1, paths=2**18, max_step=0.5)
     plain, controlled = (
-        dm.price(hjm(), products, key=0, sampler=dm.Plain(), controls=control)
+        dm.price(hjm(), products, key=0, sampler=dm.Plain(), controls=control, max_step=0.5)
         for control in (None, dm.Underlying())
     )
     caps = plain.stderr * np.array([0.3, 0.7])

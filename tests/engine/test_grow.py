@@ -3,7 +3,13 @@ import pytest
 
 import diffmc as dm
 from diffmc.engine import estimate as engine
-from tests.helpers import BASE, assert_agrees, assert_trees_close, black_scholes, compilations
+from tests.helpers import (
+    BASE,
+    assert_agrees,
+    assert_trees_close,
+    black_scholes,
+    reusing_programs,
+)
 
 FIXINGS = [0.3, 0.6, 1]
 OPTION = dm.Asian(100, FIXINGS, average="geometric")
@@ -24,9 +30,8 @@ def test_a_grown_run_is_the_fixed_run_of_its_size_and_no_larger_than_needed(samp
 
 def test_sobol_points_keep_their_rate_and_compile_once():
     first = price(rtol=1e-3)
-    with compilations() as seen:
+    with reusing_programs():
         grown = price(rtol=4e-6, key=1)
-    assert not seen
     assert_agrees(grown, EXACT, cap=4e-6 * EXACT)
     assert grown.replicates == first.replicates
     assert grown.stderr < 2 * price(paths=grown.paths).stderr

@@ -13,6 +13,7 @@ from tests.helpers import (
     compilations,
     heston,
     libor,
+    reusing_programs,
     sample_mean,
 )
 
@@ -105,11 +106,10 @@ def test_new_values_compile_nothing(task):
     task(black_scholes(), CALL, key=0)
     keys = [jax.random.key(1), 2**40, *range(98)]
     as_key(keys[0])
-    with compilations() as seen:
+    with reusing_programs():
         for i, key in enumerate(keys):
             task(black_scholes(spot=100 + i, vol=np.float32(0.3)), dm.European(90 + i, 1), key=key)
         task(eqx.tree_at(lambda m: m.spot, black_scholes(), 101), CALL, key=0)
-    assert not seen
 
 
 def test_a_gradient_descent_compiles_only_its_first_step():

@@ -7,7 +7,14 @@ import pytest
 from scipy.stats import norm
 
 import diffmc as dm
-from tests.helpers import assert_agrees, compilations, heston, libor, market_of, reference_prices
+from tests.helpers import (
+    assert_agrees,
+    heston,
+    libor,
+    market_of,
+    reference_prices,
+    reusing_programs,
+)
 
 MARKET = {"spot": 36.0, "vol": 0.2, "rate": 0.06}
 PUT = dm.Bermudan(dm.European(40, 1, "put"), np.arange(1, 51) / 50)
@@ -90,9 +97,8 @@ def test_a_policy_is_reusable_and_the_same_as_prices_own():
     model = dm.BlackScholes(**MARKET)
     fitted = dm.fit_exercise(model, PUT, key=0)
     assert dm.price(model, fitted, key=0).value == dm.price(model, PUT, key=0).value
-    with compilations() as seen:
+    with reusing_programs():
         moved = dm.price(dm.BlackScholes(37, 0.2, 0.06), fitted, key=1)
-    assert not seen
     assert_agrees(moved, lattice(37, 0.2, 0.06), cap=0.01, bias=0.01)
     with pytest.raises(ValueError, match="needs a policy"):
         dm.integrand(model, PUT)
@@ -114,7 +120,8 @@ def test_the_upper_bound_brackets_the_value_even_for_a_poor_policy():
     poor = dm.Bermudan(
         dm.Rainbow(100, 3, "max"), dates, basis=lambda x: jnp.append(1, x[0]), pilot=2**12
     )
-    low, high = dm.price(model, poor, key=0), dm.upper_bound(model, poor, key=0, inner=256)
+    with pytest.warns(dm.DiffmcWarning, match="exercise policy may lose"):
+        low, high = dm.price(model, poor, key=0), dm.upper_bound(model, poor, key=0, inner=256)
     true = 13.902  # Andersen and Broadie's lattice
     assert low.value + 4 * low.stderr < true < high.value + 2 * high.stderr < true + 0.5
 

@@ -69,6 +69,7 @@ def test_deflated_bonds_are_martingales(name):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.slow_except("black_scholes", "heston_qe", "libor")
+@pytest.mark.exhaustive_for("local_vol", "bates", "shifted_libor", "hjm_function", "heston_euler")
 def test_adjoint_equals_forward(name):
     (model, settings), product = MODELS[name], smooth_product(name)
     adjoint, forward = (

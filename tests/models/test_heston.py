@@ -15,13 +15,15 @@ FIELDS = ("spot", "v0", "kappa", "theta", "vol_of_vol", "rho", "rate", "dividend
 
 
 def andersen(v, zv, zs, dt, kappa, theta, eps, rho):
-    """The scheme in the paper's own notation."""
+    """The scheme in the paper's own notation, with the weights that match two moments."""
     e = np.exp(-kappa * dt)
     m = theta + (v - theta) * e
     s2 = v * eps**2 * e * (1 - e) / kappa + theta * eps**2 * (1 - e) ** 2 / (2 * kappa)
     psi = s2 / m**2
-    k1, k2 = (dt / 2 * (kappa * rho / eps - 0.5) + sign * rho / eps for sign in (-1, 1))
-    k3 = k4 = dt / 2 * (1 - rho**2)
+    integral = theta * dt + (v - theta) * (1 - e) / kappa
+    weight = (eps * np.sqrt(integral / s2) - 1) / kappa
+    k2 = weight * (kappa * rho / eps - 0.5) + rho / eps
+    k3, k4 = (1 - rho**2) * (integral - weight * m), (1 - rho**2) * weight
     big_a = k2 + k4 / 2
     if psi <= 1.5:
         b2 = 2 / psi - 1 + np.sqrt(2 / psi * (2 / psi - 1))
@@ -33,11 +35,13 @@ def andersen(v, zv, zs, dt, kappa, theta, eps, rho):
         beta = (1 - p) / m
         following = 0 if ndtr(zv) <= p else np.log((1 - p) / ndtr(-zv)) / beta
         log_mgf = np.log(p + beta * (1 - p) / (beta - big_a))
-    k0 = -log_mgf - (k1 + k3 / 2) * v
-    return following, k0 + k1 * v + k2 * following + np.sqrt(k3 * v + k4 * following) * zs
+    return following, k2 * following - log_mgf - k3 / 2 + np.sqrt(k3 + k4 * following) * zs
 
 
-@pytest.mark.parametrize("parameters", [(0.1, 0.5, 0.04, 1.0, -0.9), (0.02, 6.0, 0.02, 0.7, 0.4)])
+@pytest.mark.parametrize(
+    "parameters",
+    [(0.1, 0.5, 0.04, 1.0, -0.9), (0.04, 6.0, 0.02, 0.7, 0.4), (0.1, 20.0, 0.05, 2.0, -0.5)],
+)
 def test_qe_step_is_andersens(parameters):
     cases = list(itertools.product([0, 1e-4, 0.01, 0.04, 0.5], [-6, -0.9, 0, 1.7, 8], [-1, 0.3]))
     step = QuadraticExponential.over(*jnp.asarray(parameters))

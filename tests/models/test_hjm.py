@@ -39,7 +39,7 @@ def test_gaussian_caplets_and_their_vega_match_the_bond_option_formula():
             forward=np.exp(-0.001), strike=1, expiry=1, vol=variance**0.5, discount=np.exp(0.007)
         )
 
-    risk = dm.greeks(model(0.01), dm.Caplet(0, 3), key=0)
+    risk = dm.greeks(model(0.01), dm.Caplet(0, 3), key=0, max_step=0.5)  # the steps of `exact`
     assert_agrees(risk.price, exact(0.01), cap=2e-6)
     vega = risk.value.vols.args[0], risk.stderr.vols.args[0]
     assert_agrees(vega, jax.grad(exact)(0.01), cap=2e-4)
@@ -49,5 +49,6 @@ def test_gaussian_caplets_and_their_vega_match_the_bond_option_formula():
 def test_exploding_forwards_stay_finite(x64):
     with jax.enable_x64(x64):
         model = dm.HJM(np.full(60, 0.1), np.full(59, 0.6), 0.25)
-        estimate = dm.price(model, dm.Cap(0.1, 0, 14.75), key=0, paths=4096, sampler=dm.Plain())
+        settings = {"key": 0, "paths": 4096, "sampler": dm.Plain(), "max_step": 0.25}
+        estimate = dm.price(model, dm.Cap(0.1, 0, 14.75), **settings)
         assert 0 < float(estimate) < 1

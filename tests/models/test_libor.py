@@ -9,7 +9,7 @@ from tests.helpers import assert_agrees, libor, reference_prices, reference_tabl
 pytestmark = pytest.mark.quick
 
 
-def plain_curves(model, z, substeps):
+def plain_curves(model, z, substeps, corrected):
     """The curve on each fixing date, by the formula as it is printed."""
     h, vols, shift = model.tenor.accruals, np.asarray(model.vols), float(model.shift)
     curves, z = [np.array(model.forwards)], iter(z)
@@ -17,15 +17,22 @@ def plain_curves(model, z, substeps):
         rates, dt = curves[-1].copy(), h[e - 1] / substeps[e - 1]
         for _ in range(substeps[e - 1]):
             sigma, x = vols[: len(h) - e], rates[e:] + shift
-            drift = np.tril(sigma @ sigma.T) @ (h[e:] * x / (1 + h[e:] * rates[e:]))
-            move = (drift - (sigma**2).sum(1) / 2) * dt + sigma @ next(z) * np.sqrt(dt)
-            rates[e:] = x * np.exp(move) - shift
+            weights = np.tril(sigma @ sigma.T) * h[e:] * dt
+            drift = weights @ (x / (1 + h[e:] * rates[e:]))
+            driftless = x * np.exp(sigma @ next(z) * np.sqrt(dt) - (sigma**2).sum(1) / 2 * dt)
+            if not corrected:
+                rates[e:] = driftless * np.exp(drift) - shift
+                continue
+            for i in np.repeat(np.arange(len(x)), 2):  # predicted, and then corrected
+                final = weights[i] @ ((rates[e:] + shift) / (1 + h[e:] * rates[e:]))
+                rates[e + i] = driftless[i] * np.exp((drift[i] + final) / 2) - shift
         curves.append(rates)
     return curves
 
 
+@pytest.mark.parametrize("scheme", dm.LiborMarketModel.schemes)
 @pytest.mark.parametrize("factors", [2, 7])
-def test_a_path_follows_the_plain_formula(factors):
+def test_a_path_follows_the_plain_formula(factors, scheme):
     random = np.random.default_rng(factors)
     h = np.tile([0.25, 0.5, 0.25], 8)
     model = dm.LiborMarketModel(
@@ -37,9 +44,11 @@ def test_a_path_follows_the_plain_formula(factors):
         dm.Swaption(-0.05, dates[a], dates[b] - dates[a], period=None if every == 1 else 1)
         for a, b, every in swaps
     ]
-    g = dm.integrand(model, products, max_step=0.25)
+    g = dm.integrand(model, products, max_step=0.25, scheme=scheme)
     z = random.normal(size=g.dim)
-    curves = plain_curves(model, z.reshape(-1, factors), (h / 0.25).astype(int))
+    curves = plain_curves(
+        model, z.reshape(-1, factors), (h / 0.25).astype(int), scheme != "log_euler"
+    )
 
     fixings = curves[-1]
     deflators = np.cumprod(np.r_[1, 1 / (1 + h * fixings)])

@@ -89,3 +89,12 @@ def test_other_arbitrage_is_said_aloud():
         dm.VolCurve([0.5, 1], [0.3, 0.2])
     with pytest.warns(dm.DiffmcWarning, match="density is negative.*row 1"):
         dm.LocalVol(100, dm.ImpliedSurface([1, 1, 1], [95, 100, 105], [0.2, 0.25, 0.2]), 0)
+
+
+def test_a_smiles_derivatives_are_its_own_and_do_not_jump_at_the_last_quotes():
+    surface = local_vol().vol
+    smiles = surface._layout.smiles(surface.vols, jnp.log(jnp.array([100.0, 100.0])))
+    k = np.linspace(-1, 1, 4001)
+    w = np.asarray(smiles.at(np.array([1]), jnp.asarray(k)[None])[:, 0])
+    np.testing.assert_allclose(np.gradient(w[:2], k, axis=1)[:, 1:-1], w[1:, 1:-1], atol=5e-4)
+    assert abs(np.diff(w[2])).max() < 2e-3

@@ -4,16 +4,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import diffmc as dm
+from experiments import lattice
 from tests.helpers import (
     BASE,
     assert_agrees,
     black_scholes,
-    compilations,
     heston,
     libor,
     reference_prices,
+    reusing_programs,
+    two_assets,
 )
 
 CALL, EXACT = dm.European(100, 1), 10.450584
@@ -62,9 +65,8 @@ def test_the_true_error_is_within_tol_and_new_keys_compile_nothing():
     runs = [run(key) for key in range(100)]
     assert np.sqrt(np.mean([(float(r) - EXACT) ** 2 for r in runs])) < 0.05 * (1 + 3 / np.sqrt(200))
     assert all(r.rmse <= 0.05 for r in runs)
-    with compilations() as seen:
+    with reusing_programs():
         dm.mlmc(black_scholes(vol=0.21), dm.European(101, 1), key=100, tol=0.1, scheme="milstein")
-    assert not seen
 
 
 @pytest.mark.slow
@@ -132,6 +134,49 @@ def test_greeks_and_dates_off_any_regular_grid():
     for name in "spot", "vol":
         found = getattr(result.greeks.value, name), getattr(result.greeks.stderr, name)
         assert_agrees(found, exact[name], cap=0.05, bias=0.025 if name == "vol" else 1e-3)
+
+
+@pytest.mark.slow
+def test_a_bermudan_reaches_the_lattices_price_and_delta():
+    option = dm.Bermudan(dm.European(110, 2, "put"), [1, 2])
+    exact, delta = lattice.bermudan("put", 100, 110, 0.4, 0.08, 0, 2, 2)
+    settings = {"key": 0, "tol": 0.02, "scheme": "milstein", "refinement": 4}
+    result = dm.mlmc(black_scholes(vol=0.4, rate=0.08), option, greeks="spot", **settings)
+    assert abs(result.value - exact) < 3 * 0.02 < abs(result.levels.mean[0] - exact)
+    found = result.greeks.value.spot, result.greeks.stderr.spot
+    assert_agrees(found, delta, cap=0.002, bias=0.015 * abs(delta))
+
+
+@pytest.mark.slow
+def test_splits_keep_the_mean_of_a_jump_in_two_assets_and_cut_the_levels_variance():
+    def ahead(spots):
+        return dm.indicator(spots[0, 0] - spots[0, 1])
+
+    digitals = [dm.Payoff(ahead, [1], splits=splits) for splits in (1, 16)]
+    settings = {"key": 0, "scheme": "milstein", "refinement": 4, "max_level": 3, "paths": 2**17}
+    levels = dm.mlmc_study(two_assets(), digitals, **settings).levels
+    exact = np.exp(-0.05) * norm.cdf((np.log(100 / 95) + (0.09 - 0.04) / 2) / np.sqrt(0.07))
+    total = levels.mean.sum(0), np.linalg.norm(levels.stderr, axis=0)
+    assert_agrees(total, exact, cap=0.002, bias=5e-4)
+    assert (levels.consistency < 1.4).all()
+    assert (levels.variance[1:, 1] < 0.8 * levels.variance[1:, 0]).all()
+
+
+def test_each_payoffs_coupling_adds_up_to_its_formula_at_its_rate():
+    market, payoffs = BASE | {"expiry": 1}, PAYOFFS["milstein"]
+    exact = [
+        EXACT,
+        5.763088,  # Zhang (2001)
+        dm.analytic.lookback(**market, strike=None),
+        100 * dm.analytic.digital(**market, strike=100),
+        dm.analytic.barrier(**market, strike=100, barrier=85, knock="down-and-out"),
+    ]
+    settings = {"scheme": "milstein", "refinement": 4, "max_level": 3, "paths": 2**17}
+    levels = dm.mlmc_study(black_scholes(), payoffs.values(), key=0, **settings).levels
+    total = levels.mean.sum(0), np.linalg.norm(levels.stderr, axis=0)
+    assert_agrees(total, exact, cap=0.1, bias=abs(levels.mean[-1]))
+    rates = np.log(levels.variance[2] / levels.variance[3]) / np.log(4)
+    assert (rates > [1.8, 1.8, 1.7, 1.2, 1.2]).all()  # Giles's are 2, 2, 2, 3/2 and 3/2
 
 
 def test_a_run_that_falls_short_says_so():

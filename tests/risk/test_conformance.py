@@ -25,17 +25,22 @@ ON_ANY_ASSETS = [
     dm.Payoff(lambda s: dm.indicator(s[0].sum() - s[1].sum()) * jnp.sqrt(s[1].sum()), DATES),
     dm.Bermudan(dm.Rainbow(105, 1, "min", "put"), DATES, pilot=2**15),
 ]
-ON_ONE_ASSET = [
+ON_DATES = [
     dm.European(100, 1),
     dm.ForwardStart(1, 0.5, 1),
     dm.Asian(100, DATES, past=[97], weights=[1, 2, 1]),
-    dm.Asian(100, expiry=1),
     dm.Digital(100, 1, "put", "asset"),
     dm.Barrier(100, 1, 120, "up-and-out", monitoring=DATES, rebate=1),
-    dm.Barrier(100, 1, 90, "down-and-in", "put", rebate=1),
-    dm.Lookback(None, 1, extreme=95),
+    dm.DoubleBarrier(None, 1, 85, 120, "in", monitoring=DATES, pays="cash"),
     *ON_ANY_ASSETS,
 ]
+CONTINUOUS = [
+    dm.Asian(100, expiry=1),
+    dm.Barrier(100, 1, 90, "down-and-in", "put", rebate=1),
+    dm.DoubleBarrier(95, 1, 75, 135),
+    dm.Lookback(None, 1, extreme=95),
+]
+ON_ONE_ASSET = [*CONTINUOUS, *ON_DATES]
 ON_RATES = [
     dm.Caplet(0.045, 1, "straddle"),
     dm.Cap(0.045, 0.5, 1.5),
@@ -51,8 +56,11 @@ PAIRINGS = {
     ),
     "assets": (two_assets(), [dm.Basket(0, 1, [1, -1]), *ON_ANY_ASSETS]),
     "heston": (heston(), ON_ONE_ASSET),
-    "merton": (merton(), ON_ONE_ASSET),
-    "bates": (bates(), ON_ONE_ASSET),
+    # Under jumps, one continuous product cuts every step, and slows the whole list.
+    "merton": (merton(), ON_DATES),
+    "merton, continuous": (merton(), CONTINUOUS),
+    "bates": (bates(), ON_DATES),
+    "bates, continuous": (bates(), CONTINUOUS),
     "local_vol": (local_vol(), ON_ONE_ASSET),
     "sde": (gbm(), ON_ONE_ASSET),
     "libor": (libor(4), ON_RATES),
@@ -64,10 +72,14 @@ KEYS = 32
 @pytest.mark.filterwarnings("ignore:.*the tail is heavy")
 @pytest.mark.parametrize("name", PAIRINGS)
 @pytest.mark.slow_except("libor")
+@pytest.mark.exhaustive_for("bates", "bates, continuous", "sde", "local_vol")
 def test_adjoint_greeks_agree_with_bumps_and_their_intervals_cover(name):
     model, products = PAIRINGS[name]
-    products = [*products[:-1], dm.fit_exercise(model, products[-1], key=0, max_step=0.25)]
-    paths = 2**13 if hasattr(model, "jump_intensity") else 2**12
+    products = [
+        dm.fit_exercise(model, each, key=0, max_step=0.25) if type(each) is dm.Bermudan else each
+        for each in products
+    ]
+    paths = 2**12 * {dm.Merton: 2, dm.Bates: 3}.get(type(model), 1)
     settings = {"max_step": 0.25, "paths": paths, "sampler": dm.Plain()}
     adjoint, bumped = (
         [

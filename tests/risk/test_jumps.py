@@ -253,6 +253,7 @@ HARD = dm.Heston(100, 0.04, 0.5, 0.04, 1, 0.1, 0)
 
 
 @pytest.mark.filterwarnings("ignore:.*the tail is heavy")  # the call itself has no fourth moment
+@pytest.mark.filterwarnings("ignore:the time steps bias")  # by 0.3%, which the pooled price shows
 @pytest.mark.slow
 def test_hestons_intervals_cover_when_fellers_condition_fails():
     exact = jax.grad(dm.closed_form)(HARD, CALL)

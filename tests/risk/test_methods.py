@@ -9,10 +9,10 @@ from tests.helpers import (
     BASE,
     assert_agrees,
     black_scholes,
-    compilations,
     gbm,
     heston,
     libor,
+    reusing_programs,
     slope,
     two_assets,
 )
@@ -104,9 +104,8 @@ def test_bumps_go_inwards_at_a_bound_and_new_sizes_compile_nothing():
     vega = dm.greeks(black_scholes(vol=0), at_the_forward, **settings).value.vol
     assert vega == pytest.approx(100 / np.sqrt(2 * np.pi), rel=0.01)
     dm.greeks(black_scholes(), CALL, bump={"spot": 1}, **settings)
-    with compilations() as seen:
+    with reusing_programs():
         wide = dm.greeks(black_scholes(), CALL, bump={"spot": 20}, **settings)
-    assert not seen
     ends = dm.analytic.black_scholes(**BASE | {"spot": [80, 120]}, strike=100, expiry=1)
     assert_agrees((wide.value.spot, wide.stderr.spot), (ends[1] - ends[0]) / 40, cap=1e-3)
 

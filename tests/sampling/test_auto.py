@@ -31,14 +31,15 @@ def test_it_beats_sobol_by_far_says_why_and_refits_without_compiling():
 
 @pytest.mark.parametrize(("level", "sides", "cap"), [(0.3, 1, 8e-4), (6, 1, 3e-3), (5, 2, 6e-3)])
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("0.3-1-0.0008", "6-1-0.003")
 def test_payoffs_without_gradients(level, sides, cap):
     def f(z):
         x = z.sum() / np.sqrt(len(z))
         return (x if sides == 1 else abs(x)) > level
 
     exact = sides * special.ndtr(-level)
-    runs = [dm.expectation(f, 10, key=key, sampler=dm.Auto()) for key in range(16)]
-    assert_agrees(dm.merge(runs), exact, cap=cap * exact / 4)
+    runs = [dm.expectation(f, 10, key=key, sampler=dm.Auto()) for key in range(100)]
+    assert_agrees(dm.merge(runs), exact, cap=cap * exact / 10)
 
 
 @pytest.mark.slow

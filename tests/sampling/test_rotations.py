@@ -39,5 +39,5 @@ def test_householder_is_a_rotation_onto_the_directions(kind):
 
 def test_knots_span_the_matrix_in_the_papers_footnote():
     printed = np.array([[2, 0, 0], [1, 1, 0], [0, 2, 0], [0, 1, 1], [0, 0, 2]]) / 2
-    basis = Knots.of(3, "linear").basis(Space(np.arange(1.0, 6), 1)).matrix
+    basis = Knots(3).basis(Space(np.arange(1.0, 6), 1)).matrix
     np.testing.assert_allclose(basis @ basis.T @ printed, printed, atol=1e-14)

@@ -36,7 +36,7 @@ def test_every_direction_number_is_scipys():
 
 def test_blocks_hold_scipys_points_from_the_first_on():
     ours = np.concatenate(
-        [reverse_bits(digits(members(i, 256), 300)) for i in (0, 256, 512, 768)], 1
+        [reverse_bits(digits(members(i, 256), 300, np.arange(300))) for i in (0, 256, 512, 768)], 1
     )
     index = np.arange(1024)
     theirs = qmc.Sobol(300, scramble=False, bits=32).random(1024)  # in Gray-code order
@@ -45,7 +45,9 @@ def test_blocks_hold_scipys_points_from_the_first_on():
 
 def test_scrambling_keeps_one_point_in_every_elementary_box():
     seeds = np.random.default_rng(0).integers(2**32, size=(4, 2, 1), dtype=np.uint32)
-    x, y = np.asarray(reverse_bits(scramble(digits(members(0, 1024), 2), tuple(seeds))), np.int64)
+    x, y = np.asarray(
+        reverse_bits(scramble(digits(members(0, 1024), 2, np.arange(2)), tuple(seeds))), np.int64
+    )
     for bits in range(11):
         assert len(set(zip(x >> (32 - bits), y >> (22 + bits), strict=True))) == 1024
 

@@ -10,7 +10,7 @@ from tests.helpers import BASE, assert_agrees
 from tests.stored.samples import FIXINGS, inputs, problem
 
 pytestmark = pytest.mark.quick
-FILES = sorted(Path(__file__).parent.glob("*.pickle"))
+FILES = [Path(__file__).with_name("format1.pickle")]
 
 
 def asian(**changes):

@@ -1,0 +1,1 @@
+"""Derivatives through a payoff's kinks and discontinuities."""

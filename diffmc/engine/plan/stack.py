@@ -1,0 +1,184 @@
+"""Like products as one array, with a first axis over them in every term and observable."""
+
+import contextlib
+import dataclasses
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from diffmc.core.arrays import numpy_for, over_paths, with_paths
+from diffmc.core.checked import broken_rules
+from diffmc.core.dates import without_schedule
+from diffmc.core.functions import holds_users_code
+from diffmc.core.internals import checking_indices
+from diffmc.core.laws import Law
+from diffmc.core.methods import is_users, note
+from diffmc.core.model import Model
+from diffmc.core.modules import edited
+from diffmc.core.observables import Conditional, Deflator, Observable
+from diffmc.core.product import Product
+from diffmc.engine.breaks.smoothing import Mode, widths_from, with_sites
+from diffmc.engine.kernel import Estimator
+
+
+def is_observable(node: Any) -> bool:
+    return isinstance(node, Observable)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Calendar:
+    """All that the engine knows of a product, or of a stack of them, but for its terms.
+
+    Attributes:
+        observe: As in a ``Schedule``.
+        payments: The deflators of its cash flows.
+        used: Which of its dates are real, if it has been padded.
+        watches_today, doubts, discontinuous: As the product says.
+    """
+
+    observe: Any
+    payments: Deflator
+    used: Any
+    watches_today: Any
+    doubts: Any
+    discontinuous: bool | None = dataclasses.field(metadata={"static": True})
+
+    @property
+    def requests(self) -> list[Observable]:
+        entries = jax.tree.leaves(self.observe, is_leaf=is_observable)
+        return [*filter(is_observable, entries), self.payments]
+
+    def for_run(self, name: str, model: Model, estimator: Estimator) -> "Calendar":
+        """Without the laws that the product can do without and the run has no use for."""
+
+        def kept(entry: Any) -> Any:
+            if not isinstance(entry, Conditional):
+                return entry
+            if entry.need == "needed" and estimator.scores:
+                raise ValueError(
+                    f"{name} takes the law of a move, which the likelihood ratio fixes"
+                )
+            if entry.need == "optional":
+                useful = estimator.condition != "never" and isinstance(entry, model.observables)
+                return entry if useful and not estimator.scores else None
+            unwanted = entry.need == "wanted" and (estimator.scores or estimator.searching)
+            return None if unwanted else entry
+
+        observe = jax.tree.map(kept, self.observe, is_leaf=is_observable)
+        return dataclasses.replace(self, observe=observe)
+
+
+Entry = tuple[Product, Calendar]
+
+
+def likeness(entry: Entry) -> Hashable:
+    """Products with equal likeness have one ``cashflows`` function, and arrays of one shape."""
+    leaves, structure = jax.tree.flatten((without_schedule(entry[0]), entry[1]))
+    return structure, *map(np.shape, leaves)
+
+
+def stacked(entries: Sequence[Entry]) -> Entry:
+    """The first entry lends its static fields."""
+    first, structure = jax.tree.flatten(entries[0])
+    columns = zip(first, *map(jax.tree.leaves, entries[1:]), strict=True)
+    return jax.tree.unflatten(structure, [numpy_for(*column).array(column) for column in columns])
+
+
+def _cashflows(product: Product, observed: Any, *used: Any) -> Array:
+    note(_cashflows, product, observed)
+    with checking_indices() if is_users(product) else contextlib.nullcontext():
+        return product.cashflows(observed, *used)
+
+
+def _stated(product: Product) -> Any:
+    return broken_rules(product), product.continuous_derivatives
+
+
+def _broken_rules(product: Product) -> Array:
+    note(_stated, product)
+    return broken_rules(product)
+
+
+class Stack(NamedTuple):
+    """Products of one ``likeness``, whose terms are stacked and evaluated as one array."""
+
+    terms: Product
+    calendar: Calendar
+    estimator: Estimator
+
+    @property
+    def needs_widths(self) -> bool:
+        smooth = self.terms.continuous_derivatives
+        return self.estimator.order > (0 if smooth is None else smooth + 1)
+
+    def _each(self, fn: Any) -> Any:
+        return jax.vmap(fn, axis_size=len(self.calendar.payments.date))
+
+    def broken_rules(self) -> Array:
+        return jnp.bitwise_or.reduce(self._each(_broken_rules)(self.terms))
+
+    def sides(self, spot: Array) -> list[Array]:
+        """Which side today's spot is on, of each level where a price has a kink."""
+        return [(spot > level) & (self.calendar.watches_today > 0) for level in self.terms._levels]
+
+    def _shown(self, entry: Any, observations: Iterator[Any]) -> Any:
+        if not is_observable(entry):
+            return jnp.asarray(entry)[..., None]
+        observed = next(observations)
+        if observed is None and entry.need != "optional":
+            name = type(self.terms).__name__
+            raise TypeError(f"{name} needs {entry._description}, which this model lacks")
+        if isinstance(observed, Law) and self.estimator.condition == "values":
+            return edited(observed, values=True)
+        return observed
+
+    def _amounts(
+        self, terms: Any, widths: Any, observations: Iterator[Any], paths: int, mode: Mode
+    ) -> tuple[Array, Any, Array]:
+        """The cash flows, the arguments of the steps and kinks in them, and their deflators."""
+        entries, structure = jax.tree.flatten(self.calendar.observe, is_leaf=is_observable)
+        shown = [self._shown(entry, observations) for entry in entries]
+        used = () if self.calendar.used is None else (with_paths(self.calendar.used),)
+        deflators = next(observations)
+
+        def cashflows(product: Product, shown: list[Any], used: Any) -> Array:
+            pairs = zip(entries, shown, strict=True)
+            observed = [entry._finish(x) if is_observable(entry) else x for entry, x in pairs]
+            amounts = jnp.asarray(
+                _cashflows(product, jax.tree.unflatten(structure, observed), *used), float
+            )
+            if amounts.size != np.prod(deflators.shape[1:-1]):
+                raise ValueError(
+                    f"{type(product).__name__}.cashflows must return an amount for each payment "
+                    f"date, shape {deflators.shape[1:-1]}; got shape {amounts.shape}"
+                )
+            return amounts.reshape(deflators.shape[1:-1])
+
+        def one_path(widths: Any, *arguments: Any) -> tuple[Array, Any]:
+            return with_sites(cashflows, widths, mode, *arguments)
+
+        each = self._each(lambda *one: over_paths(one_path, paths, *one))
+        return *each(widths, terms, shown, used), deflators
+
+    def widths(self, observations: Iterator[Any], paths: int) -> Any:
+        """The smoothing widths that a pilot's observations suggest, if any are needed."""
+        terms = with_paths(jax.lax.stop_gradient(self.terms))
+        seen = self._amounts(terms, None, observations, paths, "exact")[1]
+        found = widths_from(seen, self.estimator.paths) if self.needs_widths else None
+        if found is None or not self.estimator.far:
+            return found
+        return jax.tree.map(lambda w, x: w * (x < 0).any(-1) * (x > 0).any(-1), found, seen)
+
+    def values(self, terms: Any, widths: Any, observations: Iterator[Any], paths: int) -> Array:
+        mode = self.estimator.mode
+        if mode == "nested" and not holds_users_code(self.terms):
+            mode = "rounded"  # no built-in product has a kink on another's plateau
+        amounts, _, deflators = self._amounts(terms, widths, observations, paths, mode)
+        # XLA makes a comparison times NaN zero, which would hide a failed path.
+        discounted = jnp.where(jnp.isnan(deflators), jnp.nan, amounts * deflators)
+        return discounted.sum(tuple(range(1, deflators.ndim - 1)))

@@ -1,0 +1,1 @@
+"""Compiling, keeping and dispatching the programs that the steps run as."""

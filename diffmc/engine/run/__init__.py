@@ -1,0 +1,1 @@
+"""The third step: the loop over chunks of paths, and what it tallies."""

@@ -1,0 +1,1 @@
+"""What the models of a whole curve of forward rates share."""

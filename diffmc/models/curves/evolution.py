@@ -1,0 +1,303 @@
+"""Stepping a curve of forward rates whose drift is a running sum along the curve.
+
+Three choices make this about five times faster than a ``scan`` of ``cumsum``, and its adjoint
+about ten times. Paths are the last axis. An inner ``scan`` over the rates carries the sum, so a
+step is O(rates) and works on one cached row at a time. And time is cut into a few stages, each
+of which drops the rates that have fixed.
+"""
+
+import dataclasses
+import itertools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float
+
+from diffmc.core.arrays import broadcasting, numpy_for, recomputed, take_rows
+from diffmc.core.grid import Tenor, TimeGrid
+from diffmc.core.limits import PILOT_CHUNK
+from diffmc.core.model import Normals
+from diffmc.models.curves.factors import Factors
+
+# The periods that earn a stage, and the most stages. Each is compiled separately.
+_STAGES, _NARROW_STAGES = (10, 4), (30, 2)
+
+
+class Row(NamedTuple):
+    """One rate during one step."""
+
+    state: Float[Array, " paths"]
+    vol: Factors  # zero once the rate has fixed
+    constants: Any
+    shared: Any  # the model's other parameters
+    shock: Factors  # the Brownian increment
+    time: Array
+    dt: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Dynamics:
+    """How a rate moves.
+
+    Attributes:
+        constants: From the tenor to a pytree of arrays, with an entry for each rate.
+        load: A rate's term in the running sum.
+        change: Its move, given the sum up to and including it. It must be zero where the vol is.
+        moved: The state after such a move, which may be in some function of the state.
+        slope: The state's derivative in that function.
+        corrected: Whether the sum takes the mean of each load at the step's two ends.
+    """
+
+    constants: Callable[[Tenor], Any]
+    load: Callable[[Row], Factors]
+    change: Callable[[Row, Factors], Array]
+    moved: Callable[[Array, Array], Array] = operator.add
+    slope: Callable[[Array], Any] = lambda state: 1
+    corrected: bool = False
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Stage:
+    """A run of steps on the rates that are alive at its start."""
+
+    dynamics: Dynamics
+    fixed: np.ndarray  # for each step, how many of the rates have fixed
+    skips: bool  # whether some steps may be padding
+    constants: Any = None
+    clock: Any = None  # each step's start and length
+
+    def steps(self, shocks: Any) -> tuple[Any, Array, Any]:
+        offsets = jnp.asarray(self.fixed.max() - self.fixed)
+        return self.clock, offsets, jax.tree.map(Factors.of, shocks)
+
+    def unless_padding(self, dt: Array, step: Callable[[Array], Array], state: Array) -> Array:
+        return lax.cond(dt > 0, step, lambda x: x, state) if self.skips else step(state)
+
+    def padded(self, vols: Array) -> Factors:
+        """Zero vols for the rates that have fixed, so that a step takes a window of the table."""
+        return Factors.of(jnp.pad(vols, ((int(self.fixed.max()), 0), (0, 0), (0, 0))))
+
+    def rates(self, state: Array, vols: Factors, offset: Array) -> tuple[Array, Factors, Any]:
+        window = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, offset, len(state)), vols)
+        return state, window, jax.tree.map(jnp.asarray, self.constants)
+
+    def run(self, state: Array, vols: Array, shared: Any, shocks: Array) -> tuple[Array, Array]:
+        """The final state, and the state at the start of each step."""
+        dynamics, table = self.dynamics, self.padded(vols)
+
+        def step(state: Array, inputs: Any) -> tuple[Array, Array]:
+            clock, offset, shock = inputs
+
+            def rate(carried: tuple[Factors, Array], inputs: Any) -> tuple[Any, None]:
+                (total, curve), (i, *own) = carried, inputs
+                x = lax.dynamic_index_in_dim(curve, i, keepdims=False)
+                row = Row._make([x, *own, shared, shock, *clock])
+                total += dynamics.load(row)
+                x = dynamics.moved(x, dynamics.change(row, total))
+                return (total, lax.dynamic_update_index_in_dim(curve, x, i, 0)), None
+
+            inputs = self.rates(jnp.arange(len(state), dtype=jnp.uint32), table, offset)
+
+            def moved(state: Array) -> Array:
+                return lax.scan(rate, (_zeros(shock), state), inputs)[0][1]
+
+            return self.unless_padding(clock[1], moved, state), state
+
+        return lax.scan(step, state, self.steps(shocks))
+
+    def run_corrected(
+        self, state: Array, vols: Array, shared: Any, shocks: Array
+    ) -> tuple[Array, Array]:
+        """Like ``run``, by predictor and corrector. JAX differentiates it as it is written.
+
+        The rates before one have already taken the step, so only its own end must be predicted.
+        """
+        dynamics, table = self.dynamics, self.padded(vols)
+
+        @recomputed
+        def step(state: Array, inputs: Any) -> tuple[Array, Array]:
+            clock, offset, shock = inputs
+
+            @recomputed
+            def rate(before: Factors, inputs: Any) -> tuple[Factors, Array]:
+                row = Row._make([*inputs, shared, shock, *clock])
+
+                def total(end: Array) -> Factors:
+                    loads = dynamics.load(row) + dynamics.load(row._replace(state=end))
+                    return before + loads * 0.5
+
+                predicted = dynamics.moved(row.state, dynamics.change(row, total(row.state)))
+                end = dynamics.moved(row.state, dynamics.change(row, total(predicted)))
+                return total(end), end
+
+            def moved(state: Array) -> Array:
+                return lax.scan(rate, _zeros(shock), self.rates(state, table, offset))[1]
+
+            return self.unless_padding(clock[1], moved, state), state
+
+        return lax.scan(step, state, self.steps(shocks))
+
+    def tangent(self, history: Array, primals: Any, tangents: Any, keep: bool) -> tuple[Array, Any]:
+        """The linearised steps, in the coordinate that ``change`` moves.
+
+        JAX transposes this into the adjoint. Unlike the transpose of ``run``, that stores one
+        number for each rate and step, and evaluates no ``exp`` a second time.
+        """
+        dynamics = self.dynamics
+        (_, vols, shared, shocks), (start, d_vols, d_shared, d_shocks) = primals, tangents
+        table, d_table = self.padded(vols), self.padded(d_vols)
+
+        @recomputed
+        def step(d_state: Array, inputs: Any) -> tuple[Array, Any]:
+            state, (clock, offset, (shock, d_shock)) = inputs
+
+            def add_load(total: Factors, inputs: Any) -> tuple[Factors, Factors]:
+                return (total + dynamics.load(Row._make([*inputs, shared, shock, *clock])),) * 2
+
+            @recomputed
+            def rate(d_total: Factors, inputs: Any) -> tuple[Factors, Array]:
+                (x, vol, constants), total, dy, d_vol = inputs
+
+                def row(x: Array, vol: Factors, shared: Any, moved: Factors | None) -> Row:
+                    return Row(x, vol, constants, shared, shock if moved is None else moved, *clock)
+
+                vol = jax.tree.map(lambda v, like: jnp.broadcast_to(v, like.shape), vol, d_vol)
+                at = x, vol, shared, None if d_shock is None else shock
+                along = dynamics.slope(x) * dy, d_vol, d_shared, d_shock
+                d_total += jax.jvp(lambda a: dynamics.load(row(*a)), (at,), (along,))[1]
+                _, d_change = jax.jvp(
+                    lambda a, total: dynamics.change(row(*a), total), (at, total), (along, d_total)
+                )
+                return d_total, dy + d_change
+
+            def moved(d_state: Array) -> Array:
+                rates, zero = self.rates(state, table, offset), _zeros(shock)
+                totals = lax.scan(add_load, zero, rates)[1]
+                inputs = rates, totals, *self.rates(d_state, d_table, offset)[:2]
+                return lax.scan(rate, zero, inputs)[1]
+
+            return self.unless_padding(clock[1], moved, d_state), d_state if keep else None
+
+        return lax.scan(step, start, (history, self.steps((shocks, d_shocks))))
+
+
+def _zeros(like: Factors) -> Factors:
+    return jax.tree.map(jnp.zeros_like, like)
+
+
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero)
+
+
+def _narrowed(state: Array, vols: Array, *rest: Any) -> tuple[Any, ...]:
+    """Each path's copy of the vols is the same. Only their derivatives need to be kept apart."""
+    return state, vols[..., :1], *rest
+
+
+def _advance(bare: _Stage, dates: Any, kept: Any, *arguments: Any) -> tuple[Array, Array]:
+    """The stage's final state, and its state at the start of the ``kept`` steps.
+
+    ``dates`` are its constants and its clock. A custom rule must not close over what is traced.
+    """
+    known, keeps = None if isinstance(kept, Array) else kept, kept.size > 0
+
+    def opened(dates: Any) -> _Stage:
+        return dataclasses.replace(bare, constants=dates[0], clock=dates[1])
+
+    def shown(end: Array, history: Array, kept: Any) -> tuple[Array, Array]:
+        return end, take_rows(history, kept if known is None else known) if keeps else end[None][:0]
+
+    if bare.dynamics.corrected:
+        return shown(*opened(dates).run_corrected(*arguments), kept)
+
+    @jax.custom_jvp
+    def advance(dates: Any, kept: Any, *arguments: Any) -> tuple[Array, Array]:
+        return shown(*opened(dates).run(*_narrowed(*arguments)), kept)
+
+    @broadcasting
+    def linearise(primals: Any, tangents: Any) -> Any:
+        stage, kept, primals = opened(primals[0]), primals[1], _narrowed(*primals[2:])
+        end, history = stage.run(*primals)
+        start, d_vols, d_shared = jax.tree.map(
+            lambda t: jnp.zeros(t.shape, t.dtype) if _is_zero(t) else t, tangents[2:5]
+        )
+        slope = stage.dynamics.slope
+        start /= slope(primals[0])
+        d_shocks = None if _is_zero(tangents[5]) else tangents[5]
+        moves = stage.tangent(history, primals, (start, d_vols, d_shared, d_shocks), keeps)
+        (_, seen), (d_end, d_seen) = shown(end, history, kept), shown(*moves, kept)
+        return (end, seen), (slope(end) * d_end, slope(seen) * d_seen)
+
+    advance.defjvp(linearise, symbolic_zeros=True)
+    return advance(dates, kept if known is None else None, *arguments)
+
+
+class CurveHistory(NamedTuple):
+    """The simulated states of the rates, on the tenor dates that were asked for."""
+
+    rows: Float[Array, "rows paths"]
+    first_row: Any  # for each tenor date, where rate 0 would be in `rows`
+
+    def at(self, date: Any, rate: Any) -> Array:
+        """Both arguments are positions in the tenor. A rate keeps the value at which it fixed."""
+        if date is rate:
+            return take_rows(self.rows, rate)
+        xp = numpy_for(date, self.first_row)
+        first = xp.asarray(self.first_row)[xp.minimum(date, len(self.first_row) - 1)]
+        return take_rows(self.rows, xp.where(rate <= date, 0, first) + rate)
+
+
+def _kept_dates(snapshots: Any, begin: int, end: int) -> Any:
+    """Those of a stage. Traced snapshots may all lie in it."""
+    if not isinstance(snapshots, Array):
+        return snapshots[(begin <= snapshots) & (snapshots < end)]
+    if len(snapshots) == 0 or len(snapshots) >= end - begin:
+        return np.arange(begin, end if len(snapshots) else begin)
+    return snapshots.clip(begin, end - 1)
+
+
+def evolve_curve(
+    dynamics: Dynamics,
+    tenor: Tenor,
+    grid: TimeGrid,
+    first_steps: np.ndarray,
+    snapshots: Any,
+    start: Float[Array, "rates #paths"],
+    vols: Float[Array, "rates-1 factors #paths"],
+    shared: Any,
+    z: Normals,
+) -> CurveHistory:
+    """Run to the grid's end, keeping every fixing and the whole curve on the ``snapshots``."""
+    count, paths, constants = len(start), z.shape[-1], dynamics.constants(tenor)
+    horizon, skips = len(first_steps) - 1, not isinstance(grid._count, int)
+    period = np.repeat(np.arange(horizon), np.diff(first_steps))
+    shocks = jnp.sqrt(grid.dt)[:, None, None] * z
+    periods, most = _STAGES if paths > PILOT_CHUNK else _NARROW_STAGES
+    stages = min(-(-horizon // periods), most)
+
+    state = jnp.broadcast_to(start, (count, paths))
+    fixings, state, curves = [state[:1]], state[1:], []
+    first_row, used = np.zeros(horizon + 1, int), count
+    for begin, end in itertools.pairwise(np.linspace(0, horizon, stages + 1).round().astype(int)):
+        steps = slice(first_steps[begin], first_steps[end])
+        alive = jax.tree.map(operator.itemgetter(slice(begin + 1, count)), constants)
+        own = jax.tree.map(jnp.asarray, (alive, (grid.clock[steps], grid.dt[steps])))
+        dates = _kept_dates(snapshots, begin, end)
+        xp, stage = numpy_for(dates), _Stage(dynamics, period[steps] - begin, skips)
+        kept = xp.asarray(first_steps)[dates] - steps.start
+        state, seen = _advance(stage, own, kept, state, vols[: len(state)], shared, shocks[steps])
+        rows = used + len(state) * np.arange(len(dates)) - (begin + 1)
+        first_row = first_row + ((np.arange(horizon + 1)[:, None] == dates) * rows).max(
+            1, initial=0
+        )
+        used += len(dates) * len(state)
+        curves.append(seen.reshape(-1, paths))
+        fixings.append(state[: end - begin])
+        state = state[end - begin :]
+    return CurveHistory(jnp.concatenate([*fixings, state, *curves]), first_row)

@@ -1,0 +1,1 @@
+"""The one driver that turns any model of spots into what products observe."""

@@ -1,0 +1,125 @@
+"""All that a model of spots states: its coefficients, and how normals become a path."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, PyTree
+
+from diffmc.core.arrays import over_paths
+from diffmc.core.grid import TimeGrid
+from diffmc.core.loops import scan_steps
+from diffmc.core.model import Normals
+from diffmc.models.paths.arrivals import Arrivals
+from diffmc.models.paths.forwards import Forwards
+
+# For a coarse path of `mlmc`, the fine path's normals within each of its own steps.
+FineNormals = Float[Array, "steps stride factors paths"]
+ByStep = Float[Array, "steps *assets paths"]
+
+
+class Path(NamedTuple):
+    """A chunk of paths, with a row for each step. A model gives what it has of the optional parts.
+
+    Attributes:
+        x: The spot at the step's end, in its motion's coordinate.
+        loadings: The step's move for a unit of each of its Brownian normals.
+        centre: The step's mean end, where that and ``loadings`` give its whole law.
+        increments: For one asset whose moves, given all else, are independent normals: each move's
+            deviation and its standard normal.
+        variance: The spot's instantaneous variance at the step's end.
+        interest: A random short rate's integral over the step.
+        ratios: Likelihood ratios, for what the derivatives of the rest leave out.
+        jumps: The part of the move that comes at the very end of its step.
+        arrivals: The part of a logarithm's move that comes in jumps inside its step.
+        slopes: The share by which the step's variance grows for each unit that the path is higher.
+        midway: The loadings halfway along the move, if bridges are to take those.
+        hidden: More of the state, in which NaN is a failure too.
+    """
+
+    x: ByStep
+    loadings: Float[Array, "steps *assets factors #paths"]
+    centre: ByStep | None = None
+    increments: tuple[Array, Array] | None = None
+    variance: ByStep | None = None
+    interest: ByStep | None = None
+    ratios: ByStep | None = None
+    jumps: ByStep | None = None
+    arrivals: Arrivals | None = None
+    slopes: Float[Array, "steps #paths"] | None = None
+    midway: Float[Array, "steps factors paths"] | None = None
+    hidden: Float[Array, "steps size paths"] | None = None
+
+    def weighted(self, ratios: Array) -> "Path":
+        return self._replace(ratios=ratios if self.ratios is None else ratios * self.ratios)
+
+
+class Traits(NamedTuple):
+    """What the estimators must know of a motion. Each is as for a ``Simulation``."""
+
+    random: ArrayLike = True
+    state: int = 1
+    on_a_bound: ArrayLike = False
+    unstable: ArrayLike = False
+    rough: ArrayLike = False
+    wide_bumps: ArrayLike = False
+    density: ArrayLike = False
+    commutative: bool = True
+
+
+Move = Callable[[PyTree, Normals, FineNormals | None], Path]
+
+
+class Motion(NamedTuple):
+    """A model on a grid. Jumps, dividends and likelihood ratios each turn one motion into another.
+
+    Attributes:
+        factors: The normals that a step uses.
+        coefficients: All that depends on the parameters but not on the path.
+        move: From the coefficients, which then have a last axis over the paths, and the normals.
+        forwards: If given, ``x`` is the logarithm of the spot over these forward prices.
+        start: Otherwise, ``x`` today.
+        log: Whether ``x`` is a logarithm.
+        variance: Today's, if the path has one.
+        vol_may_vanish: Whether the spot may move in a step that has no variance.
+    """
+
+    factors: int
+    coefficients: PyTree
+    move: Move
+    traits: Traits = Traits()
+    forwards: Forwards | None = None
+    start: Array | None = None
+    log: bool = True
+    variance: Array | None = None
+    vol_may_vanish: bool = False
+
+    def then(self, more: PyTree, change: Callable[[PyTree, Path, Normals], Path]) -> "Motion":
+        """With ``more`` coefficients, by which each path is changed afterwards."""
+
+        def move(coefficients: PyTree, z: Normals, fine: FineNormals | None) -> Path:
+            return change(coefficients[1], self.move(coefficients[0], z, fine), z)
+
+        return self._replace(coefficients=(self.coefficients, more), move=move)
+
+
+def take_steps(
+    step: Callable[..., tuple[PyTree, PyTree]], coefficients: PyTree, z: Normals, grid: TimeGrid
+) -> Any:
+    """The stacked outputs of ``step(state, z, time, dt, shared, row)``, written for one path.
+
+    It returns the next state and an output. ``coefficients`` are today's state, what all steps
+    share, and a row for each step.
+    """
+    (start, shared, rows), paths = coefficients, z.shape[-1]
+
+    def advance(state: PyTree, shared: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
+        *when, row = inputs
+        return over_paths(step, paths, state, *when, shared, row)
+
+    start = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], paths)), start)
+    clock = jnp.asarray(grid.clock[:-1, None].clip(0)), jnp.asarray(grid.dt[:, None])
+    return scan_steps(advance, start, shared, (z, *clock, rows), grid._count)

@@ -1,0 +1,69 @@
+"""What a list of observables asks of a path."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from diffmc.core.arrays import numpy_for
+from diffmc.core.grid import Times
+from diffmc.core.observables import (
+    Average,
+    Conditional,
+    Deflator,
+    Interval,
+    Maximum,
+    Minimum,
+    Observable,
+    Survival,
+)
+
+BETWEEN_DATES = (Interval, Conditional)
+
+
+class Needs(NamedTuple):
+    """What some requests ask of an asset's simulation.
+
+    Attributes:
+        dates: Those to step to. A deflator is left out.
+        walk: Whether any needs more than values on dates.
+        between: Whether any looks between the steps.
+        survival: Whether any watches a barrier there.
+        spare: How many more normals a step then needs: 0 or 1.
+        short_steps: Whether any is inexact on long steps, even when the steps are exact.
+        bridges: Whether any takes a barrier or an extreme from bridges.
+        extremes: Whether any draws an extreme from them.
+    """
+
+    dates: Times
+    walk: bool
+    between: bool
+    survival: bool
+    spare: int
+    short_steps: bool
+    bridges: bool
+    extremes: bool
+
+    @staticmethod
+    def of(requests: Sequence[Observable]) -> "Needs":
+        between = [request for request in requests if isinstance(request, BETWEEN_DATES)]
+        intervals = [request for request in between if isinstance(request, Interval)]
+        dates = [request.date.ravel() for request in requests if not isinstance(request, Deflator)]
+        dates += [request.start.ravel() for request in between]
+        return Needs(
+            numpy_for(*dates).concatenate([np.zeros(1), *dates]),
+            bool(between),
+            bool(intervals),
+            any(isinstance(request, Survival) for request in intervals),
+            int(any(r.bridge and not isinstance(r, Survival) for r in intervals)),
+            any(not r.bridge or isinstance(r, Average) for r in intervals),
+            any(r.bridge and isinstance(r, Survival | Minimum | Maximum) for r in intervals),
+            any(r.bridge and isinstance(r, Minimum | Maximum) for r in intervals),
+        )
+
+    def with_knots(self, *knots: Times) -> Times:
+        """The dates, and those in each of ``knots`` that are not after the last."""
+        xp, last = numpy_for(self.dates), self.dates.max()
+        return xp.concatenate(
+            [self.dates, *(xp.minimum(xp.asarray(x, float), last) for x in knots)]
+        )

@@ -1,0 +1,163 @@
+"""Double-barrier options. A barrier is hit when the spot is watched, and is at or beyond it.
+
+A knock-out pays its option at expiry if neither was hit, and a knock-in if either was.
+
+Watched continuously, a path pays its expectation given its steps. Watched on dates, it gets its
+derivatives from one-step survival, as a ``Barrier`` does.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from diffmc.analytic.corridor import as_payout
+from diffmc.core.arrays import running_product
+from diffmc.core.breaks import indicator
+from diffmc.core.bridges import Bridges
+from diffmc.core.checked import Rule, number, static
+from diffmc.core.dates import schedule_field
+from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring
+from diffmc.core.laws import Law, coordinate
+from diffmc.core.model import Model
+from diffmc.core.modules import edited
+from diffmc.core.observables import Conditional, Spot, Survival
+from diffmc.core.padding import Padding, if_used
+from diffmc.core.product import Product, Schedule
+from diffmc.core.special import quantile
+from diffmc.products.payouts import CALL_OR_PUT, mean_payout, payout
+
+
+class DoubleBarrier(Product):
+    """An option that either of two barriers cancels or brings to life.
+
+    Args:
+        strike: A number, or None to pay the cash or the asset wherever the spot ends. With
+            ``pays="cash"`` that is the double no-touch, or the double one-touch paid at expiry.
+        knock: ``"out"`` or ``"in"``.
+        monitoring: The dates on which the barriers are watched, or None for all the time. Today
+            and expiry count only if they are among the dates.
+        pays: ``"vanilla"``, or a digital payout in ``"cash"`` or the ``"asset"``.
+    """
+
+    strike: Array | None = number()
+    expiry: float = schedule_field()
+    lower: Array = number(above=0)
+    upper: Array = number(above=0)
+    knock: str = static()
+    kind: str = static()
+    monitoring: tuple[float, ...] | None = schedule_field()
+    pays: str = static()
+    _watches_expiry: bool = static()
+
+    continuous_derivatives = -1
+    one_asset = True
+
+    def __init__(
+        self,
+        strike: Numbers | None,
+        expiry: float,
+        lower: Numbers,
+        upper: Numbers,
+        knock: str = "out",
+        kind: str = "call",
+        monitoring: Numbers | None = None,
+        *,
+        pays: str = "vanilla",
+    ) -> None:
+        self.strike = None if strike is None else as_array("strike", strike)
+        self.expiry = as_date("expiry", expiry)
+        self.lower = as_array("lower", lower)
+        self.upper = as_array("upper", upper)
+        self.knock = as_choice("knock", knock, ("out", "in"))
+        self.kind = as_choice("kind", kind, CALL_OR_PUT)
+        self.monitoring = as_monitoring(monitoring, self.expiry)
+        self._watches_expiry = self.monitoring is not None and self.monitoring[-1] == self.expiry
+        self.pays = as_payout(pays, strike)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield Rule("upper", self.upper, self.upper > self.lower, "above lower")
+
+    @property
+    def _discontinuous(self) -> bool:
+        return self.monitoring is not None or (self.pays != "vanilla" and self.strike is not None)
+
+    @property
+    def _levels(self) -> tuple[Array, ...]:
+        return self.lower, self.upper
+
+    @property
+    def _watches_today(self) -> bool:
+        return self.monitoring is None or self.monitoring[0] == 0
+
+    def _padded(self, padding: Padding) -> tuple[Product, Any]:
+        if self.monitoring is None:
+            return self, None
+        dates, used = padding.dates(self.monitoring)
+        return edited(self, monitoring=dates), used
+
+    def schedule(self, model: Model) -> Schedule:
+        if self.monitoring is None:
+            return Schedule((Survival(self.expiry), Spot(self.expiry), None), self.expiry)
+        dates = self.monitoring + (() if self._watches_expiry else (self.expiry,))
+        moves = Conditional(dates, np.append(0, dates[:-1]), need="optional")
+        return Schedule((Spot(self.monitoring), Spot(self.expiry), moves), self.expiry)
+
+    def cashflows(
+        self, observed: tuple[Bridges | Array, Array, Law | None], _used: Array | None = None
+    ) -> Array:
+        watched, final, moves = observed
+        if self.strike is None:
+            option = final if self.pays == "asset" else jnp.ones_like(final)
+        else:
+            option = payout(self.pays, self.kind, final, self.strike)
+        if isinstance(watched, Bridges):
+            return self._amount(watched.survival_between(self.lower, self.upper) * option, option)
+        inside = indicator(watched - self.lower) * indicator(self.upper - watched)
+        sampled = self._amount(running_product(if_used(_used, inside))[-1] * option, option)
+        if moves is None or moves.origin is None:
+            return sampled
+        return moves._estimate(sampled, self._by_survival(moves, _used))
+
+    def _amount(self, surviving: Array, option: Array) -> Array:
+        """From the option with the barriers, and without."""
+        return surviving if self.knock == "out" else option - surviving
+
+    def _mean_payout(self, law: Law, between: bool = False) -> Array:
+        """Over all final spots, or over those between the barriers."""
+        # With no strike, it pays as a digital call struck at zero would.
+        kind, strike = ("call", 0 * self.lower) if self.strike is None else (self.kind, self.strike)
+        if not between:
+            return mean_payout(self.pays, kind, law, strike)
+        near = jnp.clip(strike, self.lower, self.upper)
+        far = self.upper if kind == "call" else self.lower
+        whole, beyond = (mean_payout(self.pays, kind, law, strike, x) for x in (near, far))
+        return whole - beyond
+
+    def _by_survival(self, moves: Law, used: Array | None) -> Array:
+        assert moves.origin is not None
+        lower, upper = (coordinate(level, moves.log) for level in (self.lower, self.upper))
+        drift, deviation = moves.mean - moves.origin, moves.loadings[:, 0]
+
+        def survive(y: Array, move: tuple[Array, ...]) -> tuple[Array, Array]:
+            drift, deviation, normal = move
+            mean, random = y + drift, deviation > 0
+            low, high = ((x - mean) / jnp.where(random, deviation, 1) for x in (lower, upper))
+            chance = jnp.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
+            safe = quantile(ndtr(low) + chance * ndtr(normal), ndtr(-high) + chance * ndtr(-normal))
+            certain = indicator(mean - lower) * indicator(upper - mean)
+            return mean + deviation * safe, jnp.where(random, chance, certain)
+
+        earlier = drift[:-1], deviation[:-1], moves.normals[:-1, 0]
+        y, chances = lax.scan(survive, moves.origin[0], earlier)
+        last = jax.tree.map(lambda x: x[-1], moves)
+        law = eqx.tree_at(lambda law: law.mean, last, y + drift[-1])
+        reached = jnp.append(1, running_product(if_used(used, chances)))[-1]
+        surviving = reached * self._mean_payout(law, self._watches_expiry)
+        return self._amount(surviving, self._mean_payout(last))
