@@ -14,14 +14,14 @@ TRUE = 4.4778  # by backward quadrature; Longstaff and Schwartz (2001) print 4.4
 
 
 def curve(price, sizes, keys: int) -> list[tuple[int, float, float]]:
-    """Paths, warm time and root-mean-square error, bias and the fit included."""
+    """Paths, warm CPU time and root-mean-square error, bias and the fit included."""
     points = []
     for paths in sizes:
         errors, times = [], []
         for key in range(keys):
-            start = time.perf_counter()
+            start = time.process_time()
             errors.append(price(paths, key) - TRUE)
-            times.append(time.perf_counter() - start)
+            times.append(time.process_time() - start)
         points.append((paths, min(times), float(np.sqrt(np.mean(np.square(errors))))))
     return points
 

@@ -1,14 +1,16 @@
-"""Refit the rational approximations that diffmc's kernels use, and print their coefficients.
+"""Refit the approximations that diffmc's kernels use, and print their coefficients.
 
     python experiments/fit_kernels.py
 
-Each fit is a linearised least-squares problem, reweighted by Lawson's rule towards the
+Each rational fit is a linearised least-squares problem, reweighted by Lawson's rule towards the
 smallest maximum error, and solved in 50-digit arithmetic.
 """
 
+import math
 from collections.abc import Callable
 
 import mpmath as mp
+import numpy as np
 
 mp.mp.dps = 50
 
@@ -61,6 +63,13 @@ def scaled_tail(x: mp.mpf) -> mp.mpf:
     return mp.ncdf(-x) * mp.exp(x * x / 2)
 
 
+def exponential() -> list[float]:
+    """Within ±log(2)/2: Taylor's series of ``(exp(x) − 1)/x``, shortened by Chebyshev's."""
+    reach, taylor = math.log(2) / 2, [1 / math.factorial(k) for k in range(1, 18)]
+    series = np.polynomial.Polynomial(taylor).convert([-reach, reach], np.polynomial.Chebyshev)
+    return [1.0, *series.cutdeg(10).convert(kind=np.polynomial.Polynomial).coef.tolist()]
+
+
 if __name__ == "__main__":
     fits = {
         "tail quantile": fit_rational(tail_quantile, 0.83, 6.8, (7, 7), relative=False),
@@ -68,3 +77,4 @@ if __name__ == "__main__":
     }
     for name, (numerator, denominator, error) in fits.items():
         print(f"{name}: error {error:.1e}\n  {numerator}\n  {denominator}")
+    print(f"exponential:\n  {exponential()}")

@@ -27,7 +27,8 @@ def heston_benchmark() -> tuple[dm.Heston, dm.European]:
     return dm.Heston(100, 0.04, 1.5, 0.04, 0.5, -0.7, 0.03), dm.European(100, 1)
 
 
-CAPRIOTTI_STEP = 1 / 12
+# The papers price these discrete models, whose steps bias some rows by over 20%.
+CAPRIOTTI_STEP, GHS_STEP = 1 / 12, 1 / 4
 
 
 def capriotti_model() -> dm.LiborMarketModel:
@@ -55,10 +56,13 @@ def ghs_model() -> dm.HJM:
 
 
 class Case(NamedTuple):
+    """``options`` are pairs of a keyword and its value, for the sampler that is fitted to it."""
+
     model: Any
     product: Any
     max_step: float | None = None
     notional: float = 1.0
+    options: tuple[tuple[str, Any], ...] = ()
 
 
 def _capriotti_case(table: int, row: dict) -> Case:
@@ -89,7 +93,7 @@ def _ghs_case(exhibit: int, row: dict) -> Case:
         spread = np.mean(model.forwards[:60]) - np.mean(model.forwards[:12])
         expiry = row["TE" if exhibit == 10 else "T"]
         product = dm.YieldSpreadOption(row["K"] * spread, expiry, short=3, long=15)
-    return Case(model, product, notional=100)
+    return Case(model, product, GHS_STEP, notional=100)
 
 
 def _feng_case(row: dict) -> Case:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ class Figures(NamedTuple):
 
 
 def _price(problem: Case, sampler, paths: int, key: int, **settings) -> dm.Estimate:
-    model, product, max_step, _ = problem
+    model, product, max_step, *_ = problem
     return dm.price(
         model, product, key=key, paths=paths, sampler=sampler, max_step=max_step, **settings
     )
@@ -52,31 +53,33 @@ def _along_drift(fitted):
     return dataclasses.replace(fitted, rotations=(rotation,))
 
 
-def _samplers(table: str, row: dict, fit) -> tuple[dict, dict]:
-    """A row's samplers by the names of the printed columns, and any counts that it reports."""
+def _samplers(table: str, row: dict, fit: Callable, options: dict) -> tuple[dict, dict]:
+    """A row's samplers by the names of the printed columns, and any counts that it reports.
+
+    ``options`` are more keywords for the table's own method.
+    """
+    lsis = functools.partial(dm.LSIS, knots=row.get("Nk"), **options)
     if table in ("capriotti_table1", "capriotti_table2"):
-        recipes = dm.LSIS(), dm.LSIS("shift_scale"), dm.RobbinsMonro(), dm.GHS()
+        recipes = lsis(), lsis("shift_scale"), dm.RobbinsMonro(), dm.GHS()
         names = "lsis_mu", "lsis_mu_sigma", "rm", "ghs"
         return dict(zip(names, map(fit, recipes), strict=True)), {}
     if table == "capriotti_table6":
-        families = {"lsis": "shift", "lsis_mm": "mixture"}
-        return {name: fit(dm.LSIS(family, row["Nk"])) for name, family in families.items()}, {}
+        return {"lsis": fit(lsis()), "lsis_mm": fit(lsis("mixture"))}, {}
     if table.startswith("capriotti"):
-        fitted = fit(dm.LSIS(knots=row["Nk"], stratify="drift"))
+        fitted = fit(lsis(stratify="drift"))
         return {"lsis": _unstratified(fitted), "lsis_strat": fitted}, {}
     if table == "feng_knock_in":
         return {"variance_ratio": fit(dm.BarrierTilt())}, {}
 
     method = row.get("method", "Full")
     knots = None if method == "Full" else int(method.strip("Linear()"))
-    fitted = fit(dm.GHS(knots, "eigenvector"))
+    fitted = fit(dm.GHS(**{"knots": knots, "stratify": "eigenvector"} | options))
     samplers = {"is_strat_mu": _along_drift(fitted), "is_strat_v1": fitted}
     if "method" not in row:
         return {"is": _unstratified(fitted)} | samplers, {}
-    counts = fitted.counts["gradients"], fitted.counts["Hessian-vector products"]
-    return samplers, dict(
-        zip(("optimization_paths", "hessian_paths"), map(int, counts), strict=True)
-    )
+    counts = {kind: int(count) for kind, count in fitted.counts.items()}
+    hessian = counts.pop("Hessian-vector products")
+    return samplers, {"optimization_paths": sum(counts.values()), "hessian_paths": hessian}
 
 
 def _correlation(problem: Case, row: dict, paths: int, key: int) -> Figures:
@@ -95,7 +98,13 @@ def _correlation(problem: Case, row: dict, paths: int, key: int) -> Figures:
 
 def measure(table: str, rows: list[dict], paths: int, key: int = 0) -> list[Figures]:
     """Rows that differ only in strikes share their compiled programs."""
-    problems = [case(table, row) for row in rows]
+    return measure_cases(table, rows, [case(table, row) for row in rows], paths, key)
+
+
+def measure_cases(
+    table: str, rows: list[dict], problems: list[Case], paths: int, key: int
+) -> list[Figures]:
+    """By a table's methods, on problems that need not be its own."""
     if table == "feng_correlations":
         return [_correlation(p, row, 8 * paths, key) for p, row in zip(problems, rows, strict=True)]
     crude = crude_variances(problems, 2 * paths, key + 1)
@@ -106,7 +115,8 @@ def measure(table: str, rows: list[dict], paths: int, key: int = 0) -> list[Figu
 
     results = []
     for row, problem, plain, figures in zip(rows, problems, crude, extra, strict=True):
-        samplers, counts = _samplers(table, row, functools.partial(_fit, problem, key=key))
+        fit = functools.partial(_fit, problem, key=key)
+        samplers, counts = _samplers(table, row, fit, dict(problem.options))
         estimates = {name: _price(problem, one, paths, key) for name, one in samplers.items()}
         figures |= counts | {name: float(plain / variance(e)) for name, e in estimates.items()}
         best = min(estimates.values(), key=variance)

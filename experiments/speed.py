@@ -75,6 +75,7 @@ def main() -> None:
 
     asian, (libor, swaptions), c = asian_benchmark(), libor_benchmark(), peers.scalar_c()
     hjm = dm.HJM(libor.forwards, libor.vols, libor.accrual)
+    c_steps = {"max_step": 0.25}  # they bias HJM's price, and naming them accepts that
     heston = heston_benchmark()
     asian_peers = {"QuantLib": per_path(partial(peers.quantlib_asian, *asian), 2**14)}
     heston_peers = {
@@ -85,7 +86,7 @@ def main() -> None:
     scan, milstein = per_path(by_hand(64), 2**17), {"max_step": 1 / 64, "scheme": "milstein"}
     rows = [
         *compare("LIBOR", {"scalar C": c}, (libor, swaptions), 2**15, rounds),
-        *compare("HJM of the same size", {"LIBOR C": c}, (hjm, swaptions), 2**15, rounds),
+        *compare("HJM, same size", {"LIBOR C": c}, (hjm, swaptions), 2**15, rounds, **c_steps),
         *compare("Asian, 64 dates", asian_peers, asian, 2**19, rounds),
         *compare("Heston, 64 steps", heston_peers, heston, 2**17, rounds, max_step=1 / 64),
         *compare("SDE, 64 steps", {"a scan's": scan}, sde, 2**17, rounds, **milstein),

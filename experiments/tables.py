@@ -4,6 +4,7 @@ import argparse
 import csv
 import itertools
 import math
+import sys
 from pathlib import Path
 
 from diffmc.core.tables import format_with_error
@@ -25,11 +26,12 @@ HEADINGS = {
     "is": "Shift",
     "is_strat_mu": "Strata on drift",
     "is_strat_v1": "Strata on eigenvector",
-    "optimization_paths": "Gradients (paths)",
-    "hessian_paths": "Hessian products (paths)",
+    "optimization_paths": "Paths to find the shift",
+    "hessian_paths": "Paths for the Hessian",
     "rho": "Correlation",
     "variance_ratio": "Two-phase tilt",
 }
+MARK = "†"
 _DATE_COLUMNS = ("T", "T0", "T1", "TE", "Tm", "Tn", "TM", "TM1")
 
 
@@ -46,14 +48,35 @@ def title(table: str) -> str:
     return f"{'GHS' if author == 'ghs' else author.title()}, {words}"
 
 
+def differs(name: str, ours: float, theirs: float) -> bool:
+    """By more than 25%. Counts of paths are not expected to agree."""
+    return not name.endswith("paths") and not abs(ours / theirs - 1) <= 0.25
+
+
 def render(table: str, rows: list[tuple[dict, dict, Figures]]) -> str:
     def cells(problem: dict, theirs: dict, ours: Figures) -> list[str]:
         terms = [x if isinstance(x, str) else f"{x:g}" for x in problem.values()]
-        pairs = [f"{three_digits(ours.figures[name])} ({x:,g})" for name, x in theirs.items()]
+        figures = ((name, ours.figures[name], x) for name, x in theirs.items())
+        pairs = [f"{three_digits(a)} ({b:,g})" + MARK * differs(n, a, b) for n, a, b in figures]
         return [*terms, " ± ".join(format_with_error(ours.price, ours.stderr)), *pairs]
 
     header = [*rows[0][0], "Price", *(HEADINGS[name] for name in rows[0][1])]
     return f"## {title(table)}\n\n{markdown(header, [cells(*row) for row in rows])}\n"
+
+
+def against_print(tables: dict[str, list[tuple[dict, dict, Figures]]]) -> str:
+    """How many figures differ from the printed ones, and in which columns."""
+    lines, total, marked = [], 0, 0
+    for table, rows in tables.items():
+        for name in (name for name in rows[0][1] if not name.endswith("paths")):
+            pairs = [(ours.figures[name], theirs[name]) for _, theirs, ours in rows]
+            far, ratios = sum(differs(name, *pair) for pair in pairs), [a / b for a, b in pairs]
+            total, marked = total + len(pairs), marked + far
+            if far:
+                extremes = f"{three_digits(min(ratios))} to {three_digits(max(ratios))}"
+                lines.append([title(table), HEADINGS[name], f"{far} of {len(pairs)}", extremes])
+    columns = markdown(["Table", "Column", "Marked", "Ours over the printed"], lines)
+    return f"{marked} of {total} figures differ from print by more than 25%.\n\n{columns}\n"
 
 
 def disagreements(table: str, rows: list[tuple[dict, dict, Figures]], folder: Path):
@@ -65,11 +88,20 @@ def disagreements(table: str, rows: list[tuple[dict, dict, Figures]], folder: Pa
         miss = (ours.price - check["check_price"]) / math.hypot(
             ours.stderr, check["check_price_stderr"]
         )
-        yield abs(miss) > 4, f"{table} {problem}: the price is {miss:+.1f} standard errors off"
+        yield not abs(miss) <= 4, f"{table} {problem}: the price is {miss:+.1f} standard errors off"
         for name, figure in ours.figures.items():
             if not name.endswith("paths"):
-                ratio = figure / check[f"check_{name}"]
-                yield abs(ratio - 1) > 0.25, f"{table} {problem}: {name} is {ratio:.2f} × the check"
+                other = check[f"check_{name}"]
+                message = f"{table} {problem}: {name} is {figure / other:.2f} × the check"
+                yield differs(name, figure, other), message
+
+
+def checked(tables: dict[str, list], folder: Path) -> int:
+    """Print what disagrees with the check. The exit status is 1 if anything does."""
+    found = [x for item in tables.items() for x in disagreements(*item, folder)]
+    misses = [message for missed, message in found if missed]
+    print(*misses, f"{len(misses)} of {len(found)} figures disagree with the check", sep="\n")
+    return int(bool(misses))
 
 
 def main() -> None:
@@ -99,13 +131,11 @@ def main() -> None:
     tables: dict[str, list] = {}
     for (table, group), ours in zip(work, results, strict=True):
         tables.setdefault(table, []).extend((*row, x) for row, x in zip(group, ours, strict=True))
-    text = "\n".join(render(table, rows) for table, rows in tables.items())
+    text = "\n".join([*(render(*item) for item in tables.items()), against_print(tables)])
     (options.out / "tables.md").write_text(text, encoding="utf-8")
     print(f"Ours, with the printed figure in brackets. Saved in {options.out}.\n\n{text}")
     if options.check:
-        found = [x for item in tables.items() for x in disagreements(*item, options.check)]
-        misses = [message for missed, message in found if missed]
-        print(*misses, f"{len(misses)} of {len(found)} figures disagree with the check", sep="\n")
+        sys.exit(checked(tables, options.check))
 
 
 if __name__ == "__main__":
