@@ -9,8 +9,10 @@ nav:
   - Getting started: index.md
   - Guide:
       - pricing.md
+      - warnings.md
       - models.md
       - products.md
+      - inputs.md
       - early-exercise.md
       - greeks.md
       - samplers.md
