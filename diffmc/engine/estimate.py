@@ -1,6 +1,7 @@
 """From a user's call to checked estimates: fit, plan, run and judge."""
 
 import dataclasses
+import functools
 import itertools
 from typing import Any, NamedTuple, cast
 
@@ -25,10 +26,10 @@ from diffmc.engine.kernel import Integrand
 from diffmc.engine.plan.contract import Discounted
 from diffmc.engine.plan.discrete import ReadsOwnFields
 from diffmc.engine.plan.plan import Plan
-from diffmc.engine.plan.unrelated import are_unrelated
+from diffmc.engine.plan.unrelated import steps_apart
 from diffmc.engine.programs.host import TRACED, check_agreement
 from diffmc.engine.run.grow import Goal, grow
-from diffmc.engine.run.items import one_by_one
+from diffmc.engine.run.items import Item, one_by_one
 from diffmc.engine.run.jobs import Job, Measurement, Slope
 from diffmc.engine.run.parts import Parts
 from diffmc.engine.run.pathwise import differentiated
@@ -127,21 +128,25 @@ def _parts(job: Job, integrand: Integrand, settings: Settings, sampler: Separate
     return Parts.of(run, integrand, sampler, as_key(settings.key))
 
 
-def _items(
-    job: Job, whole: Discounted, settings: Settings, paths: int, fields: np.ndarray | None
-) -> Found:
-    def run(item: Integrand, paths: int) -> Found:
-        return estimates(job, item, settings._replace(paths=paths, goal=None))
+def _items(job: Job, whole: Discounted, settings: Settings, rooms: list[int]) -> list[Item]:
+    def run(item: Integrand, room: int, paths: int) -> Found:
+        return estimates(job, item, settings._replace(paths=paths, goal=None), room=room)
 
-    return one_by_one(run, list(map(whole.of, whole.items)), paths, settings.goal, fields)
+    pairs = zip(map(whole.of, whole.items), rooms, strict=True)
+    return [functools.partial(run, *pair) for pair in pairs]
 
 
 def estimates(
-    job: Job, integrand: Integrand, settings: Settings, fields: np.ndarray | None = None
+    job: Job,
+    integrand: Integrand,
+    settings: Settings,
+    fields: np.ndarray | None = None,
+    room: int = 0,
 ) -> Found:
     """The ``"value"``, and if the job takes derivatives, the ``"risk"``.
 
     ``fields`` says which of the model's fields each derivative is in, for a relative tolerance.
+    ``room`` is as for ``plan``.
     """
     key, goal, controls = as_key(settings.key), settings.goal, as_controls(settings.controls)
     paths = as_paths(settings.paths) if goal is None else goal.batch
@@ -164,11 +169,12 @@ def estimates(
         integrand = with_coefficients(integrand, sampler, key)
 
     # Plan
-    plan = job.plan(integrand, sampler)
+    plan = job.plan(integrand, sampler, room)
     # A sampler that was made for the whole list does not suit an item, nor do all its terms.
     general = isinstance(recipe, Sampler) and recipe._dimension is None and plan.risks is None
-    if general and are_unrelated(integrand, plan.integrand):
-        return _items(job, cast(Discounted, integrand), settings, paths, fields)
+    if general and (rooms := steps_apart(integrand, plan.integrand)):
+        items = _items(job, cast(Discounted, integrand), settings, rooms)
+        return one_by_one(items, paths, goal, fields)
     run = edited(Run(plan.integrand, key, paths, sampler, chunk_size), sampler=plan.sampler)
 
     # Run

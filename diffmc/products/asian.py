@@ -31,7 +31,7 @@ from diffmc.core.model import Model
 from diffmc.core.modules import edited
 from diffmc.core.nodes import fixing_weights
 from diffmc.core.observables import Average, LogAverage, LogSpot, Spot
-from diffmc.core.padding import Padding, in_front, rounded_up
+from diffmc.core.padding import Padding, in_front
 from diffmc.core.product import Product, Schedule
 from diffmc.products.payouts import CALL_OR_PUT, vanilla
 
@@ -157,7 +157,7 @@ class Asian(Product):
         self._check_weights()
         (fixings, used), known = padding.dates(self.fixings), len(self.past)
         # There is room for every fixing in `past`, so that its size holds as they pass into it.
-        room = rounded_up(known + len(self.fixings)) if known or not padding.terms else 0
+        room = padding.size(known + len(self.fixings)) if known or not padding.terms else 0
         longer = edited(self, fixings=fixings, past=in_front(1, self.past, room))
         if self.weights is None:
             return longer, np.append(in_front(0, np.ones(known), room), used)

@@ -6,7 +6,7 @@ import pytest
 import diffmc as dm
 from diffmc.engine.plan.contract import Discounted
 from diffmc.engine.plan.plan import plan
-from diffmc.engine.plan.unrelated import are_unrelated
+from diffmc.engine.plan.unrelated import steps_apart
 from diffmc.engine.run.pooling import side_by_side
 from tests import helpers
 from tests.helpers import assert_agrees, reusing_programs
@@ -33,6 +33,24 @@ def test_a_list_takes_the_programs_and_the_results_of_its_items():
     assert found.stderr.spot.max() < 1e-3
     with pytest.raises(ValueError, match="come from one key"):
         dm.merge([found, found])
+
+
+def test_like_items_share_one_size_and_keep_their_own_paths():
+    def asian(count, end):
+        return dm.Asian(100, np.linspace(0, end, count + 1)[1:], average="geometric")
+
+    asians = [asian(count, 1 + count / 97) for count in range(1, 25)]
+    dm.price(MODEL, asians[-1], key=0), dm.price(MODEL, BARRIERS[0], key=0)
+    with reusing_programs():
+        found = dm.price(MODEL, [*asians, *BARRIERS], key=0)
+    formulae = [
+        dm.analytic.geometric_asian(**MARKET, strike=100, fixings=x.fixings) for x in asians
+    ]
+    assert_agrees(found, np.r_[formulae, exact()], cap=0.01)
+    np.testing.assert_allclose(found.value[2], dm.price(MODEL, asians[2], key=0).value, rtol=1e-12)
+
+    mixed = Discounted.given(MODEL, [*BARRIERS, *asians, asian(90, 3), asian(200, 3)], None, None)
+    assert steps_apart(mixed, plan(mixed).integrand) == [1] * 40 + [24] * 24 + [200, 200]
 
 
 def test_each_item_grows_until_it_meets_the_tolerance_or_the_budget():
@@ -65,4 +83,4 @@ def test_items_keep_their_own_pilots_of_the_step_bias():
 def test_other_lists_share_their_paths(products):
     for model in MODEL, helpers.heston():
         contract = Discounted.given(model, products, None, None)
-        assert not are_unrelated(contract, plan(contract).integrand)
+        assert steps_apart(contract, plan(contract).integrand) is None

@@ -170,14 +170,15 @@ def _terms_stay_apart(product: Priceable) -> bool:
     return not nested and len(own) == len(every)
 
 
-def _plan(contract: Discounted, sampler: Sampler | Recipe, terms: bool) -> Plan:
+def _plan(contract: Discounted, sampler: Sampler | Recipe, terms: bool, room: int) -> Plan:
     model, product, stepping = cast(Plannable, contract.model), contract.whole, contract.stepping
     entries = entries_of(model, product)
     requests = requests_of([calendar for _, calendar in entries])
     grid = model._grid(requests, stepping._replace(parts=1))
     fine = grid if stepping.parts == 1 else grid._cut(stepping.parts)
     alone = len(entries) == 1
-    steps = model._padded_steps(grid, requests, alone * max(r.date.size for r in requests))
+    least = max(room, alone * max(r.date.size for r in requests))
+    steps = model._padded_steps(grid, requests, least)
     if steps is None or not _fits(fine, model):
         return Plan(contract, sampler)
 
@@ -211,12 +212,15 @@ def _plan(contract: Discounted, sampler: Sampler | Recipe, terms: bool) -> Plan:
     )
 
 
-def plan(contract: Any, sampler: Sampler | Recipe = _PLAIN, *, terms: bool = False) -> Plan:
+def plan(
+    contract: Any, sampler: Sampler | Recipe = _PLAIN, *, terms: bool = False, room: int = 0
+) -> Plan:
     """What cannot take its dates as data is left as it is, and compiles for each set of them.
 
-    ``terms`` says whether derivatives will be taken in the product's numbers.
+    ``terms`` says whether derivatives will be taken in the product's numbers. The steps are
+    padded to at least ``room``.
     """
     if not _takes_dates_as_data(contract, sampler, terms):
         return Plan(contract, sampler)
     with blaming_edits(contract):
-        return _plan(contract._traced(), sampler, terms)
+        return _plan(contract._traced(), sampler, terms, room)

@@ -104,11 +104,11 @@ class Job(Light):
         paths = run.paths if run.batch is None else GROWN
         return Estimator(order, paths, condition, far=self.far)
 
-    def plan(self, integrand: Integrand, sampler: Sampler) -> Plan:
+    def plan(self, integrand: Integrand, sampler: Sampler, room: int) -> Plan:
         # A job that names some of the terms by their places must find them where they were.
-        return (
-            Plan(integrand, sampler) if getattr(self, "terms", False) else plan(integrand, sampler)
-        )
+        if getattr(self, "terms", False):
+            return Plan(integrand, sampler)
+        return plan(integrand, sampler, room=room)
 
     def groups(self, integrand: Integrand, shape: tuple[int, ...]) -> np.ndarray:
         """A number for each derivative. Those that share one are buckets of the same risk."""
@@ -167,8 +167,8 @@ def by_field(integrand: Integrand, terms: bool, shape: tuple[int, ...]) -> np.nd
 class Gradient(Differentiating):
     derivative_order = 1
 
-    def plan(self, integrand: Integrand, sampler: Sampler) -> Plan:
-        return plan(integrand, sampler, terms=self.terms)
+    def plan(self, integrand: Integrand, sampler: Sampler, room: int) -> Plan:
+        return plan(integrand, sampler, terms=self.terms, room=room)
 
     def groups(self, integrand: Integrand, shape: tuple[int, ...]) -> np.ndarray:
         return by_field(integrand, self.terms, shape)
