@@ -58,7 +58,7 @@ def _samplers(table: str, row: dict, fit: Callable, options: dict) -> tuple[dict
 
     ``options`` are more keywords for the table's own method.
     """
-    lsis = functools.partial(dm.LSIS, knots=row.get("Nk"), **options)
+    lsis = functools.partial(dm.LSIS, **{"knots": row.get("Nk")} | options)
     if table in ("capriotti_table1", "capriotti_table2"):
         recipes = lsis(), lsis("shift_scale"), dm.RobbinsMonro(), dm.GHS()
         names = "lsis_mu", "lsis_mu_sigma", "rm", "ghs"

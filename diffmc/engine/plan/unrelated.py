@@ -14,7 +14,7 @@ _CHEAP_STEPS, _MOST_PADDING = 32, 4
 
 
 def _shared(sizes: Sequence[int], kinds: Sequence[Hashable]) -> list[int]:
-    """Each size raised to a larger one of its kind. Padding takes milliseconds, a program seconds."""
+    """Each raised to a larger one of its kind: padding takes milliseconds, a program seconds."""
     shared, largest = list(sizes), dict[Hashable, int]()
     for i in sorted(range(len(sizes)), key=sizes.__getitem__, reverse=True):
         size = largest.get(kinds[i], sizes[i])
