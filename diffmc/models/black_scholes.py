@@ -67,6 +67,7 @@ class BlackScholes(AssetModel, Labelled):
 
     schemes = ("exact", "euler", "milstein")
     _martingale_schemes = ("exact",)
+    _is_continuous = True
 
     def __init__(
         self,
@@ -163,7 +164,8 @@ class BlackScholes(AssetModel, Labelled):
             return self._equation(grid, vols, mixing).motion(needs, stepping, grid, traits)
         if self.assets is None and not isinstance(self.vol, VolCurve):
             return constant_vol(self.vol, grid, traits)
-        return Motion(size, ((vols.T * jnp.sqrt(grid.dt)).T, mixing), _general_moves, traits)
+        coefficients = (vols.T * jnp.sqrt(grid.dt)).T, mixing
+        return Motion(size, coefficients, _general_moves, traits, memoryless=True)
 
     def _equation(self, grid: TimeGrid, vols: Array, mixing: Array | None) -> diffusions.Equation:
         if self._drops:

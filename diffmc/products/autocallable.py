@@ -6,32 +6,36 @@ is redeemed at par if it is at or above the trigger. One that reaches the last d
 ``(strike − worst)⁺ / strike`` if the worst has been below the knock-in level.
 """
 
+import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from diffmc.core.arrays import running_product
-from diffmc.core.breaks import indicator, least, positive
+from diffmc.core.breaks import least, positive
 from diffmc.core.checked import Rule, number, static
 from diffmc.core.dates import schedule_field
 from diffmc.core.inputs import Numbers, as_array, as_dates, as_monitoring, check_type
-from diffmc.core.labels import Axis, Labelled, for_assets, in_own_order
+from diffmc.core.labels import Axis, Labelled, Reordered, for_assets, in_own_order
+from diffmc.core.laws import Law, coordinate
+from diffmc.core.methods import is_users
 from diffmc.core.model import Model
 from diffmc.core.modules import edited
 from diffmc.core.nodes import at_nodes
-from diffmc.core.observables import Spot
+from diffmc.core.observables import Conditional, Spot
 from diffmc.core.padding import Padding, if_used, in_front
 from diffmc.core.product import Product, Schedule
+from diffmc.products.survivor import Move, all_reach
 
 _PLAUSIBLE_LEVEL = 5
 
 
 def _all_reach(performances: Array, level: Array) -> Array:
-    """A product, not a minimum, so that each asset's jump is seen on its own."""
-    return running_product(1 - indicator(level - performances.T))[-1]
+    return all_reach(level[..., None] - performances)
 
 
 class Autocallable(Product, Labelled):
@@ -138,17 +142,64 @@ class Autocallable(Product, Labelled):
                 f"reference must be one number or one for each of the model's {model.assets or 1} "
                 f"asset(s); got shape {self.reference.shape}"
             )
+        # A user's subclass expects just the spots.
+        if (self.knocked_in or self.monitoring == self.dates[-1:]) and not is_users(self):
+            spots.append(Conditional(self.dates, np.append(0, self.dates[:-1]), need="optional"))
         return Schedule(tuple(spots), self.dates)
 
-    def cashflows(self, observed: tuple[Array, Array], _used: Any = (None, None)) -> Array:
-        seen, watched = (
-            x.reshape(len(x), -1) / self.reference for x in map(in_own_order, observed)
-        )
+    def cashflows(self, observed: tuple[Any, ...], _used: Any = (None, None)) -> Array:
+        sampled, moves = self._sampled(observed[:2], _used), (*observed, None)[2]
+        if moves is None or moves.origin is None:
+            return sampled
+        reference = self.reference
+        if isinstance(observed[0], Reordered) and reference.ndim:
+            reference = reference[np.argsort(observed[0].order)]
+        return moves._estimate(sampled, self._by_survival(moves, reference, _used[0]))
+
+    def _by_survival(self, law: Law, reference: Array, used: Array | None) -> Array:
+        """On a path that is never called, with the chance of each payment in place of it."""
+        moves = Move.of(law)
+        counts = if_used(used, jnp.ones(len(moves.normal)), 0)
+        barrier = self.trigger if self.coupon_barrier is None else self.coupon_barrier
+        rows = moves, counts, *(coordinate(x, True) + 0 * counts for x in (self.trigger, barrier))
+        today = jnp.ravel(cast(Array, law.origin)[0] - jnp.log(reference))
+
+        def observe(state: tuple[Array, Array], row: Any) -> tuple[Any, Any]:
+            (start, alive), (move, counts, trigger, barrier) = state, row
+            called, end = move.short_of(start, trigger)
+            earned = called if self.coupon_barrier is None else move.chances(start, barrier)[1]
+            paid = counts * alive * earned, counts * alive * called
+            return (end, alive * (1 - counts * called)), (*paid, alive, start)
+
+        coupons, redeemed, alive, starts = lax.scan(observe, (today, jnp.ones(())), rows)[1]
+        if self.memory and self.coupon_barrier is None:  # then every earlier coupon is owed
+            coupons *= self.missed + jnp.cumsum(counts)
+        elif self.memory:
+            coupons += self._arrears(today, rows)
+        level = jnp.minimum(jnp.ravel(self.trigger)[-1], self.strike)
+        level = level if self.knocked_in else jnp.minimum(level, self.knock_in)
+        last = jax.tree.map(lambda x: x[-1], moves)
+        safe, end = last.short_of(starts[-1], coordinate(level, log=True))
+        loss = (1 - safe) * (1 - jnp.exp(least(end)) / self.strike)
+        return self.coupon * coupons + redeemed.at[-1].set(alive[-1] * (1 - loss))
+
+    def _arrears(self, today: Array, rows: Any) -> Array:
+        """The missed coupons that each date makes up, on a path of their own."""
+
+        def observe(state: tuple[Array, ...], row: Any) -> tuple[Any, Array]:
+            (start, alive, owed), (move, counts, trigger, barrier) = state, row
+            missed, weight, end = move.either_side(start, barrier, trigger)
+            following = end, alive * weight, (alive + owed) * weight * missed
+            following = jax.tree.map(functools.partial(jnp.where, counts > 0), following, state)
+            return following, counts * owed * move.chances(start, barrier)[1]
+
+        return lax.scan(observe, (today, jnp.ones(()), self.missed), rows)[1]
+
+    def _sampled(self, spots: tuple[Any, ...], used: Any) -> Array:
+        seen, watched = (x.reshape(len(x), -1) / self.reference for x in map(in_own_order, spots))
         calls = _all_reach(seen, self.trigger)
         earns = calls if self.coupon_barrier is None else _all_reach(seen, self.coupon_barrier)
-        calls, earns, counts = (
-            if_used(_used[0], x, 0) for x in (calls, earns, jnp.ones(len(seen)))
-        )
+        calls, earns, counts = (if_used(used[0], x, 0) for x in (calls, earns, jnp.ones(len(seen))))
 
         # A call implies a coupon, so no two of a date's indicators need to be multiplied.
         def observe(state: tuple[Array, Array], events: Array) -> tuple[tuple[Array, Array], Array]:
@@ -161,7 +212,7 @@ class Autocallable(Product, Labelled):
         coupons, redeemed, alive = lax.scan(observe, start, jnp.stack([calls, earns, counts], 1))[
             1
         ].T
-        loss = self._exposed(watched, _used[1], seen[-1:], calls[-1])
+        loss = self._exposed(watched, used[1], seen[-1:], calls[-1])
         loss *= positive(1 - least(seen[-1]) / self.strike)
         return coupons + redeemed.at[-1].set(alive[-1] * (1 - loss))
 

@@ -85,6 +85,7 @@ class Motion(NamedTuple):
         log: Whether ``x`` is a logarithm.
         variance: Today's, if the path has one.
         vol_may_vanish: Whether the spot may move in a step that has no variance.
+        memoryless: Whether a step's move in ``x`` is independent of ``x`` so far.
     """
 
     factors: int
@@ -96,6 +97,7 @@ class Motion(NamedTuple):
     log: bool = True
     variance: Array | None = None
     vol_may_vanish: bool = False
+    memoryless: bool = False
 
     def then(self, more: PyTree, change: Callable[[PyTree, Path, Normals], Path]) -> "Motion":
         """With ``more`` coefficients, by which each path is changed afterwards."""

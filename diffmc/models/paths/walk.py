@@ -31,7 +31,7 @@ from diffmc.models.paths.motion import FineNormals, Motion, Path
 class Walk(NamedTuple):
     """The spot, or its logarithm, on each of the grid's times, and the interest up to them.
 
-    ``centre`` is the path's, in the same terms. The last two are the motion's.
+    ``centre`` is the path's, in the same terms. The last three are the motion's.
     """
 
     path: Path
@@ -40,6 +40,7 @@ class Walk(NamedTuple):
     interest: Float[Array, "steps+1 #paths"]
     log: bool
     vol_may_vanish: bool
+    memoryless: bool
 
     @staticmethod
     def of(
@@ -48,7 +49,8 @@ class Walk(NamedTuple):
         values, centre = prepend(start, path.x), path.centre
         if trend is not None:
             values, centre = trend + values, None if centre is None else trend[1:] + centre
-        return Walk(path, values, centre, interest, motion.log, motion.vol_may_vanish)
+        facts = motion.log, motion.vol_may_vanish, motion.memoryless
+        return Walk(path, values, centre, interest, *facts)
 
     def show(self, request: Any, grid: TimeGrid, z: Array, fine: FineNormals | None) -> Any:
         if isinstance(request, Conditional):
@@ -162,7 +164,8 @@ class Walk(NamedTuple):
             loadings = deviation
         moved = (last > first).reshape(last.shape + (1,) * (value.ndim - last.ndim))
         mean = jnp.where(moved, in_last_step(centre), value)
-        return Law(mean, in_last_step(loadings), in_last_step(normals), None, self.log)
+        start = take_rows(self.values, first) if self.memoryless else None
+        return Law(mean, in_last_step(loadings), in_last_step(normals), start, self.log)
 
 
 def _converted(y: Array, is_log: bool, log: bool) -> Array:

@@ -1,0 +1,83 @@
+"""A path of several assets that is drawn so as never to reach a level with all of them.
+
+This is one-step survival (Alm, Harrach, Harrach and Keller, 2013). Each move is split into one
+normal that raises every asset, and the rest. Given the rest, the worst asset reaches a level on a
+half-line of that normal. So the chance is known, and the normal can be drawn from the other half.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtr
+from jaxtyping import Float
+
+from diffmc.core.arrays import nonzero, running_product
+from diffmc.core.breaks import indicator, least
+from diffmc.core.laws import Law
+from diffmc.core.special import quantile
+
+Logs = Float[Array, "*dates assets"]
+_RAREST = 0.01  # a side that has no chance may have a derivative
+
+
+def all_reach(gaps: Float[Array, "*dates assets"]) -> Array:
+    """Whether no gap is positive. A product, so that each asset's jump is seen on its own."""
+    return running_product(1 - indicator(gaps.T))[-1]
+
+
+class Move(NamedTuple):
+    """The logarithms of the spots move by ``drift + rise × normal``.
+
+    Where no normal raises them all, ``rise`` is zero and the drift is the whole move.
+    """
+
+    drift: Logs
+    rise: Logs
+    normal: Array
+
+    @staticmethod
+    def of(law: Law) -> "Move":
+        """One for each of the law's dates."""
+        assert law.origin is not None
+        dates, normals = len(law.normals), law.normals[:, None]
+        loadings = law.loadings.reshape(dates, -1, normals.shape[-1])
+        fixed = lax.stop_gradient(loadings)
+        direction = (fixed / nonzero(jnp.linalg.norm(fixed, axis=2, keepdims=True))).sum(1)
+        direction /= nonzero(jnp.linalg.norm(direction, axis=1, keepdims=True))
+        rise, normal = (loadings * direction[:, None]).sum(2), (direction * law.normals).sum(1)
+        rise = jnp.where((rise > 0).all(1, keepdims=True), rise, 0)
+        whole = (law.mean - law.origin).reshape(dates, -1) + (loadings * normals).sum(2)
+        return Move(whole - rise * normal[:, None], rise, normal)
+
+    def chances(self, start: Logs, level: Array) -> tuple[Array, Array]:
+        """That some asset ends below the level, and that none does."""
+        centre, random = start + self.drift, self.rise[0] > 0
+        needed = -least((centre - level) / jnp.where(random, self.rise, 1))
+        reached = all_reach(level - centre)
+        return jnp.where(random, ndtr(needed), 1 - reached), jnp.where(
+            random, ndtr(-needed), reached
+        )
+
+    def _end(self, start: Logs, below: Array, above: Array) -> Logs:
+        return start + self.drift + self.rise * quantile(below, above)
+
+    def short_of(self, start: Logs, level: Array) -> tuple[Array, Logs]:
+        """The chance that all end at the level or above, and an end given that they do not."""
+        short, reached = self.chances(start, level)
+        return reached, self._end(
+            start, short * ndtr(self.normal), reached + short * ndtr(-self.normal)
+        )
+
+    def either_side(self, start: Logs, lower: Array, upper: Array) -> tuple[Array, Array, Logs]:
+        """Whether an end short of ``upper`` is short of ``lower`` too, its weight, and the end.
+
+        The side is chosen by a chance that is held fixed, so no derivative takes an end across.
+        """
+        (low, _), (short, reached) = self.chances(start, lower), self.chances(start, upper)
+        share = jnp.clip(lax.stop_gradient(low / nonzero(short)), _RAREST, 1 - _RAREST)
+        place = ndtr(self.normal)
+        under = place < share
+        weight = jnp.where(under, low / share, (short - low) / (1 - share))
+        below = low + weight * (place - share)
+        return under, weight, self._end(start, below, reached + (short - below))
