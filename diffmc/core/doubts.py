@@ -69,7 +69,8 @@ EXPLANATIONS = {
     ),
     Doubt.HEAVY_TAIL: (
         "the tail is heavy: one of the {paths} paths makes over a quarter of the sum of squares, "
-        "so the error bar is probably too small; use more paths or another sampler"
+        "so the error bar is probably too small; use more paths or another sampler, or for an "
+        "SDE with a square root, scheme='lognormal'"
     ),
     Doubt.FIT_FAILED: (
         "the sampler's fit failed, finding too few paths that pay; try a larger pilot or a start"

@@ -93,8 +93,9 @@ class SDE(SpotModel, Labelled):
             an asset of its own.
         commutative: Say True if you know that the noise is, which saves ``mlmc`` some work.
 
-    ``scheme`` is ``"euler"`` (the default) or ``"milstein"``. The default step is at most 1/32 of
-    a year, and at most an eighth of the time from today to the next product date.
+    ``scheme`` is ``"euler"`` (the default), ``"milstein"``, or ``"lognormal"`` for a state that
+    comes near zero, as a square-root process does. The default step is at most 1/32 of a year, and
+    at most an eighth of the time from today to the next product date.
     """
 
     drift: UserFunction = subtree()
@@ -106,9 +107,9 @@ class SDE(SpotModel, Labelled):
     asset: int | None = static()
     commutative: bool = static()
 
-    schemes = ("euler", "milstein")
-    coupled_schemes = ("milstein", "euler")
-    _skips_padding = _may_jump_in_time = True
+    schemes = ("euler", "milstein", "lognormal")
+    coupled_schemes = ("milstein", "euler", "lognormal")
+    _skips_padding = _is_continuous = _may_jump_in_time = True
 
     def __init__(
         self,

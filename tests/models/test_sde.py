@@ -101,3 +101,25 @@ def test_several_assets_by_milstein_match_the_exact_steps():
 def test_wrong_shapes_are_refused(drift, diffusion, keywords, message):
     with pytest.raises(ValueError, match=message):
         dm.price(dm.SDE(drift, diffusion, [1, 1], **keywords), dm.Basket(1, 1, [1, 1]), key=0)
+
+
+def test_the_lognormal_scheme_gives_a_square_root_usable_greeks():
+    """A bond of Cox, Ingersoll and Ross (1985), beside a second entry that crosses zero."""
+
+    def drift(x, t):
+        return jnp.array([0.3 * (0.03 - x[0]), -x[1]])
+
+    def diffusion(x, t):
+        return jnp.array([0.25 * jnp.sqrt(jnp.maximum(x[0], 1e-12)), 1])
+
+    model = dm.SDE(drift, diffusion, [0.02, 0.1], rate=lambda x, t: x[0])
+    payoff = dm.Payoff(lambda x: 1 + x[0, 1] ** 3, [5])
+    found = dm.greeks(model, payoff, key=0, scheme="lognormal", max_step=1 / 64)
+    root = np.sqrt(0.3**2 + 2 * 0.25**2)
+    divisor = (root + 0.3) * np.expm1(5 * root) + 2 * root
+    duration = 2 * np.expm1(5 * root) / divisor
+    level = (2 * root * np.exp(2.5 * (0.3 + root)) / divisor) ** (2 * 0.3 * 0.03 / 0.25**2)
+    mean = 0.1 * np.exp(-5)
+    price = level * np.exp(-0.02 * duration) * (1 + 1.5 * mean)
+    assert_agrees(found.price, price, cap=4e-3)
+    assert_agrees((found.value.x0[0], found.stderr.x0[0]), -duration * price, cap=0.015)

@@ -9,6 +9,9 @@ the noise is commutative.
 
 For the logarithm of a spot, the bracket would break the martingale wherever the vol is steep. So
 there its size is bounded, and the linear term is rescaled to keep ``E[exp(ΔX)]`` that of Euler's.
+
+The lognormal scheme gives Euler's mean and variance to a lognormal draw, for each entry that cannot
+cross zero. A step's derivative then shrinks with its result, so a square root's cannot pile up.
 """
 
 import functools
@@ -22,6 +25,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, PyTree
 
+from diffmc.core.arrays import nonzero
 from diffmc.core.grid import TimeGrid
 from diffmc.core.model import Normals
 from diffmc.core.stepping import Stepping
@@ -31,6 +35,7 @@ from diffmc.models.paths.motion import FineNormals, Motion, Path, Traits, take_s
 from diffmc.models.paths.needs import Needs
 
 State = Float[Array, " size"]
+_VANISHING = 1e-3  # a guarded square root is not quite zero
 
 
 class Equation(NamedTuple):
@@ -62,7 +67,11 @@ class Equation(NamedTuple):
         # Euler's steps are those of a frozen vol, and so must their bridges be.
         skewed = needs.bridges and milstein and size == 1 and self.skews and self.asset is not None
 
-        def step(x: State, z: Array, time: Array, dt: Array, *numbers: PyTree) -> tuple[State, Any]:
+        positive = self._stays_positive() if stepping.scheme == "lognormal" else None
+
+        def step(x: State, z: Array, time: Array, dt: Array, shared: PyTree, row: PyTree) -> Any:
+            numbers, positive = (shared[0], row), shared[1]
+
             def loadings_at(x: State) -> Array:
                 return diffusion(x, time, *numbers) * jnp.sqrt(dt)
 
@@ -71,6 +80,8 @@ class Equation(NamedTuple):
                 following = centre + _martingale_move(loadings_at, x, z)
             else:
                 following = centre + _applied(loadings, z)
+            if positive is not None:
+                following = _lognormal_step(centre, loadings, following, positive > 0)
             if milstein and not self.log:
                 following += _milstein_term(loadings_at, x, z)
             interest = None if self.rate is None else self.rate(x, time, *numbers) * dt
@@ -89,11 +100,33 @@ class Equation(NamedTuple):
 
         traits = traits._replace(
             state=size * (self.factors + 2 if needs.walk or scored else 1),
-            density=False if milstein or self.factors < size else traits.density,
+            density=False if stepping.scheme != "euler" or self.factors < size else traits.density,
         )
-        coefficients = self.start, self.shared, self.of_each_step
+        coefficients = self.start, (self.shared, positive), self.of_each_step
         start = self.start if self.asset is None else self.start[self.asset]
         return Motion(self.factors, coefficients, move, traits, start=start, log=self.log)
+
+    def _stays_positive(self) -> State:
+        """1 for each entry whose noise vanishes at zero, and whose drift there is not down."""
+        start, shared, today = *lax.stop_gradient((self.start, self.shared)), jnp.zeros(())
+
+        def entry(i: Array) -> Array:
+            zero, away = start.at[i].set(0), start.at[i].set(nonzero(start[i]))
+            at_zero, noise = (
+                abs(self.diffusion(x, today, shared, None)[i]).sum() for x in (zero, away)
+            )
+            return (at_zero < _VANISHING * noise) & (self.drift(zero, today, shared, None)[i] >= 0)
+
+        return 1.0 * (jax.vmap(entry)(jnp.arange(len(start))) & (start >= 0))
+
+
+def _lognormal_step(mean: State, loadings: Array, euler: State, positive: Array) -> State:
+    variance = (loadings**2).sum(1)
+    usable = positive & (variance > 0) & (mean > 0) & (mean**2 > 1e-16 * variance)
+    mean, variance = jnp.where(usable, mean, 1), jnp.where(usable, variance, 1)
+    spread = jnp.log1p(variance / mean**2)
+    shock = jnp.where(usable, euler - mean, 0) * jnp.sqrt(spread / variance)
+    return jnp.where(usable, mean * jnp.exp(shock - spread / 2), euler)
 
 
 def _applied(matrix: Array, vector: Array) -> Array:
