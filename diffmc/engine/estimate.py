@@ -16,6 +16,7 @@ from diffmc.core.inputs import is_traced
 from diffmc.core.internals import is_transformed
 from diffmc.core.modules import edited
 from diffmc.engine.breaks.detection import unseen_breaks
+from diffmc.engine.breaks.line import along_line
 from diffmc.engine.fit.controls import Controlled, as_controls
 from diffmc.engine.fit.policies import with_policies
 from diffmc.engine.fit.samplers import as_sampler, fitted, with_coefficients
@@ -176,14 +177,15 @@ def estimates(
         items = _items(job, cast(Discounted, integrand), settings, rooms)
         return one_by_one(items, paths, goal, fields)
     run = edited(Run(plan.integrand, key, paths, sampler, chunk_size), sampler=plan.sampler)
+    sampled = along_line(plan.integrand, sampler) if job.follows_paths else plan.integrand
 
     # Run
     if goal is None:
         job = dataclasses.replace(job, transformed=True) if is_transformed() else job
-        found, peak, suspicions = _run_once((plan.integrand, job), run)
+        found, peak, suspicions = _run_once((sampled, job), run)
     else:
         runs = (edited(run, batch=np.uint32(i)) for i in itertools.count())
-        each = (_batch((plan.integrand, job), one) for one in runs)
+        each = (_batch((sampled, job), one) for one in runs)
         first, suspicions = next(each)
         readings = itertools.chain([first], (later for later, _ in each))
         found, peak = grow(readings, key, run.layout, goal, plan.padded_fields(fields))
@@ -192,7 +194,7 @@ def estimates(
     # Judge
     if suspicions.inexact is not None:
         found = verdict.with_step_bias(found, plan, run)
-    found = verdict.with_missed_mean(found, plan, peak, suspicions.wide)
+    found = verdict.with_missed_mean(found, plan._replace(integrand=sampled), peak, suspicions.wide)
     if job.derivative_order:
         found = verdict.with_unmet_events(found, integrand, plan, job)
         found = verdict.with_breaks(found, integrand, job)

@@ -98,6 +98,9 @@ class Kernel(NamedTuple):
         flags: The doubts about the inputs: for all of the values, or for each.
         known: A part of each value that needs no sampling.
         extras: From the terms, the observations and the values to more quantities to tally.
+        arguments: Like ``pay``, for those of each ``indicator`` and ``positive`` that has no width
+            of its own; None if a value may jump elsewhere. The terms are a pair, of the contract's
+            numbers and those widths.
     """
 
     space: Space
@@ -111,6 +114,7 @@ class Kernel(NamedTuple):
     known: ArrayLike = 0.0
     facts: Facts = Facts()
     extras: Callable[[Any, Any, Array], dict[str, Array]] | None = None
+    arguments: Callable[[Any, Any, int], Any] | None = None
 
     @property
     def outputs(self) -> int:

@@ -4,9 +4,11 @@ A pilot finds where the payoff pays, which suggests a few proposals. For each, t
 ``E[∇h ∇hᵀ]``, with ``h`` the weighted payoff, become the leading coordinates: the active subspace
 of Constantine (2015). The proposal that is best for plain sampling is often not the best for Sobol
 points, so each combination is tried on fresh points, and the least variance wins.
+
+For Greeks, a payoff with one kink or jump is also tried with its leading direction integrated out.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -57,6 +59,11 @@ _OPTIONS = {
     "a learned rotation and the full shift": _Option(_FULL, handicap=1.2),
     "a learned rotation and a mixture of two shifts": _Option(_MIXTURE, handicap=1.5),
 }
+_CHOICES = *_OPTIONS, "a learned rotation, and the leading direction integrated out"
+ALONG_LINE = len(_OPTIONS)
+_WIDENED = 3  # the option that a line starts from, under which the weighted payoff's tail vanishes
+_LINE_COST = 4.0  # in paths, less what lines go on to gain from a run's further points
+_LINE_GRADIENTS, _LINE_REPLICATES = 512, 8
 
 
 class Chosen(FittedSampler):
@@ -66,7 +73,7 @@ class Chosen(FittedSampler):
 
     @property
     def choice(self) -> str:
-        return list(_OPTIONS)[int(self.option)]
+        return _CHOICES[int(self.option)]
 
     def _description(self) -> str:
         return f"Sobol points with {self.choice}"
@@ -91,32 +98,61 @@ def _candidate(option: _Option, space: Space, evidence: _Evidence, key: Key) -> 
     slopes = gradients + pilot.values * back(jnp.ones_like(log_weight))[0]
     towards = jnp.where(mixed, found.centres, mean + 0.1 * (found.centres - mean))
     columns = weighted_slopes(pilot, slopes, log_weight, towards)
-
-    bridge = Bridge()
     directions = leading(key, columns, min(_RANK, space.dim))
+    proposal = ScaledMixture(shift, weights, jnp.asarray(option.scale), directions[:, 0])
+    return Composed(Plain(), _rotations(space, directions, option.rotated), proposal)
+
+
+def _rotations(space: Space, directions: Columns, rotated: Any = True) -> tuple[Rotation, ...]:
+    """The directions lead, and bridge order follows."""
+    bridge = Bridge()
     (in_bridge_order,) = jax.linear_transpose(lambda x: bridge(space, x), directions)(directions)
     rotation = Householder.onto(in_bridge_order)
-    rotation = Householder(rotation.v, rotation.w * option.rotated)
-    rotations: tuple[Rotation, ...] = rotation, bridge
-    if space.dim <= _DENSE:
-        rotations = (Matrix(bridge(space, rotation(space, jnp.eye(space.dim)))),)
-    proposal = ScaledMixture(shift, weights, jnp.asarray(option.scale), directions[:, 0])
-    return Composed(Plain(), rotations, proposal)
+    rotation = Householder(rotation.v, rotation.w * rotated)
+    if space.dim > _DENSE:
+        return rotation, bridge
+    return (Matrix(bridge(space, rotation(space, jnp.eye(space.dim)))),)
+
+
+def _for_lines(start: Composed, lines: Problem, x: Columns, key: Key) -> Composed:
+    """The same proposal, with the directions that matter once its axis is integrated out."""
+    proposal, space = cast(ScaledMixture, start.proposal), lines.space
+
+    def total(z: Columns) -> Array:
+        return (lines.chunk(z)[0] * jnp.exp(proposal._log_weight(z))).sum()
+
+    axis, slopes = (
+        proposal.axis[:, None],
+        in_chunks(jax.grad(total), start._transformed(space, x)[0]),
+    )
+    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+    others = leading(key, slopes - axis * matmul(axis.T, slopes), min(_RANK, space.dim))
+    return Composed(Plain(), _rotations(space, jnp.c_[axis, others[:, :-1]]), proposal)
 
 
 def _trial(sampler: Composed, target: Problem, pilot: Pilot, points: Columns) -> Array:
-    """Each output's variance for a path, on whole scramblings of a few Sobol points."""
+    """The weighted outputs on whole scramblings of a few Sobol points."""
 
     def weighted(x: Columns) -> Array:
         z, log_weight = sampler._transformed(target.space, x)
         return target.values(z) / pilot.scales()[:, None] * jnp.exp(jnp.asarray(log_weight))
 
-    values = in_chunks(weighted, points).reshape(-1, _TRIAL_REPLICATES, _TRIAL_SIZE)
-    # A trial that never reaches some paying region looks better than it is. The search's pilot
-    # shows how much variance it has missed, and Sobol points will not reduce that.
+    values = in_chunks(weighted, points)
+    return values.reshape(len(values), -1, _TRIAL_SIZE)
+
+
+def _variances(values: Array) -> Array:
+    """Each output's, for a path."""
+    return _TRIAL_SIZE * values.mean(2).var(1, ddof=1)
+
+
+def _missed(sampler: Composed, pilot: Pilot, values: Array) -> Array:
+    """The variance that the search's pilot shows and a trial has not reached.
+
+    Such a trial looks better than it is, and Sobol points will not reduce that part.
+    """
     whole = jnp.exp(log_variances(pilot, sampler.proposal._log_weight(pilot.z)))  # type: ignore[union-attr]
-    missed = jnp.maximum(whole - 4 * values.var((1, 2)), 0)
-    return _TRIAL_SIZE * values.mean(2).var(1, ddof=1) + missed
+    return jnp.maximum(whole - 4 * values.var((1, 2)), 0)
 
 
 class Auto(Recipe):
@@ -124,7 +160,8 @@ class Auto(Recipe):
 
     Args:
         replicates: As for ``Sobol``, but by default 16 to 32.
-        greeks: Choose for the derivatives in the model's parameters as well as for the price.
+        greeks: Choose for the derivatives in the model's parameters as well as for the price. A
+            payoff with one kink or jump may then have its leading direction integrated out.
         pilot: The paths in each stage of the search; 4,096 by default.
 
     Print what ``fit`` returns to see the choice and the gain to expect.
@@ -158,29 +195,41 @@ class Auto(Recipe):
         check_key = stream_key(key, Stream.CHECK.value)
         points = sobol_normals(check_key, dim, _TRIAL_REPLICATES, _TRIAL_SIZE).reshape(dim, -1)
 
-        def trial(option: _Option) -> tuple[Composed, Array]:
+        def trial(option: _Option) -> tuple[Composed, Array, Array]:
             sampler = _candidate(option, space, evidence, key)
-            return sampler, _trial(sampler, target, found.pilot, points)
+            values = _trial(sampler, target, found.pilot, points)
+            return sampler, _variances(values), _missed(sampler, found.pilot, values)
 
         options = _Option(*map(np.array, zip(*_OPTIONS.values(), strict=True)))
-        candidates, variances = lax.map(trial, options)
+        trials, costs = lax.map(trial, options), options.handicap
+        paths = found.paths + len(_OPTIONS) * points.shape[1]
+        counts = {"paths": paths, "gradients": jnp.uint32(pilot.z.shape[1])}
+        start, _, missed = jax.tree.map(lambda x: x[_WIDENED], trials)
+        if self.greeks and (lines := problem.along(start.proposal, True)) is not None:
+            sampler = _for_lines(start, lines, points[:, -_LINE_GRADIENTS:], key)
+            tried = points[:, : _LINE_REPLICATES * _TRIAL_SIZE]
+            lined = cast(Problem, target.along(start.proposal, False))
+            own = sampler, _variances(_trial(sampler, lined, found.pilot, tried)), missed
+            trials = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), trials, own)
+            costs = np.append(costs, _LINE_COST * costs.min())
+            counts["lines"] = jnp.uint32(_LINE_GRADIENTS + tried.shape[1])
+        candidates, variances = trials[0], trials[1] + trials[2]
         plain = jnp.exp(log_variances(found.pilot, 0.0))
         varies = jnp.ptp(found.pilot.values, axis=1) > 0
         eps = jnp.finfo(plain.dtype).eps
         relative = jnp.where(varies, jnp.maximum(variances / plain, eps**2), 1)
         # Each output's variance is set against its best, so that none is given up for another.
-        regret = (relative / relative.min(0)).mean(1) * options.handicap
+        regret = (relative / relative.min(0)).mean(1) * costs
         best = jnp.where(problem.certain, 0, jnp.nan_to_num(regret, nan=jnp.inf).argmin())
         chosen = jax.tree.map(lambda x: x[best], candidates)
         ratio = 1 / jnp.where(varies, relative[best], 0).max()
-        trials = len(_OPTIONS) * _TRIAL_REPLICATES * _TRIAL_SIZE
         return Chosen(
             points=SobolPoints(self.replicates, _LEAST_REPLICATES),
             rotations=chosen.rotations,
             proposal=chosen.proposal,
             variance_ratio=ratio,
             direction=chosen._rotated(space, jnp.eye(dim, 1))[:, 0],
-            counts={"paths": found.paths + trials, "gradients": jnp.uint32(pilot.z.shape[1])},
+            counts=counts,
             flags=doubts_of_fit(problem, found.pilot.is_usable, ratio),
             method="Auto",
             dim=dim,

@@ -31,6 +31,8 @@ class Problem(NamedTuple):
         smooth: The problem of a continuous surrogate on the same normals, or else this one.
         with_greeks: The problem whose outputs also hold the values' derivatives in the model.
         contract: The model, a lone product and what it observes, for a recipe that is tied to them.
+        along: If the payoff has one kink or jump: from a proposal, and whether slopes in the
+            normals are wanted, to the problem that is integrated along that proposal's axis.
     """
 
     space: Space
@@ -39,6 +41,7 @@ class Problem(NamedTuple):
     smooth: Callable[[], "Problem"]
     with_greeks: Callable[[], "Problem"]
     contract: Callable[[], tuple[Any, Any, Any]]
+    along: Callable[[Any, bool], "Problem | None"]
 
     def values(self, z: Columns) -> Float[Array, "outputs paths"]:
         """The values on a pilot. A path that fails counts as one that does not pay."""

@@ -4,7 +4,7 @@ import pytest
 from scipy import special
 
 import diffmc as dm
-from tests.helpers import BASE, assert_agrees, black_scholes, compilations
+from tests.helpers import BASE, assert_agrees, black_scholes, reusing_programs
 
 FIXINGS = np.arange(1, 17) / 16
 
@@ -20,9 +20,9 @@ def test_it_beats_sobol_by_far_says_why_and_refits_without_compiling():
     assert_agrees(
         dm.price(black_scholes(), option, key=0, sampler=dm.Auto()), exact, cap=sobol.stderr / 20
     )
-    with compilations() as seen:
-        fitted = dm.fit(dm.Auto(), black_scholes(vol=0.3), geometric(95)[0], key=1)
-    assert not [entry for entry in seen if "traced" in str(entry)]
+    model, option = black_scholes(vol=0.3), geometric(95)[0]
+    with reusing_programs():
+        fitted = dm.fit(dm.Auto(), model, option, key=1)
     assert "learned rotation" in fitted.choice
     assert f"{fitted.choice}\nexpected variance ratio" in repr(fitted)
     weights = np.arange(16, 0, -1)

@@ -16,6 +16,7 @@ from diffmc.core.inputs import check_type, concrete
 from diffmc.core.model import Model
 from diffmc.core.modules import edited
 from diffmc.core.product import Product
+from diffmc.engine.breaks.line import AlongLine, has_one_break
 from diffmc.engine.fit.controls import Controlled, regression
 from diffmc.engine.fit.policies import with_policies
 from diffmc.engine.kernel import Estimator, Integrand
@@ -81,8 +82,9 @@ def _problem(
     stand_in: Integrand | None = None,
     outputs: slice = slice(None),
     greeks: bool = False,
+    order: int = 0,
 ) -> Problem:
-    kernel, base = integrand._kernel(), integrand._root
+    kernel, base = integrand._kernel(Estimator(order)), integrand._root
     if isinstance(integrand, Controlled):  # the controls may add dates, but are not fitted to
         outputs = slice(kernel.outputs - len(integrand.controls))
 
@@ -124,9 +126,14 @@ def _problem(
         product, calendar = planned.alone
         return planned.dated_model, product, calendar.observe
 
-    problem = Problem(
-        kernel.space, chunk, jnp.all(kernel.certain), surrogate, with_greeks, contract
-    )
+    def along(proposal: Any, slopes: bool) -> Problem | None:
+        if not has_one_break(integrand, kernel):
+            return None
+        order = slopes and integrand._discontinuous() is not False  # a kink's move adds no slope
+        return _problem(AlongLine(integrand, proposal), greeks=greeks, order=int(order))
+
+    certain = jnp.all(kernel.certain)
+    problem = Problem(kernel.space, chunk, certain, surrogate, with_greeks, contract, along)
     return problem
 
 

@@ -19,6 +19,7 @@ from diffmc.core.grid import PaddedGrid
 from diffmc.core.methods import is_users
 from diffmc.core.model import Model
 from diffmc.core.observables import Interval, Maximum, Minimum, Observable, Survival
+from diffmc.core.product import Exercised
 from diffmc.core.stepping import Stepping
 from diffmc.engine.kernel import AS_WRITTEN, Estimator, Integrand, Kernel, far_pilot, fixed_pilot
 from diffmc.engine.plan.book import Book, Terms, requests_of
@@ -103,12 +104,17 @@ class Planned(Integrand):
             rows = [stack.values(t, w, remaining, paths) for stack, t, w in parts]
             return book.totals(jnp.concatenate(rows), terms.weights)
 
+        def arguments(inputs: Any, observations: Sequence[Any], paths: int) -> Any:
+            parts, remaining = zip(stacks, inputs[0].stacks, strict=True), iter(observations)
+            return [stack.arguments(terms, remaining, paths) for stack, terms in parts]
+
         flags = kernel.flags | jnp.bitwise_or.reduce(jnp.stack([s.broken_rules() for s in stacks]))
         if weights is not None:
             flags |= flag(Doubt.INVALID_INPUT, ~jnp.isfinite(weights).all())
         spot = model._spot_today if estimator.bumped else None
         sides = [] if spot is None else [side for stack in stacks for side in stack.sides(spot)]
         linear = not holds_users_code(self.product)  # built-in payoffs grow no faster than a spot
+        exercised = any(isinstance(stack.terms, Exercised) for stack in stacks)
         horizon = kernel.space._horizon
         defaults = stepping.max_step is None and not model._is_exact(requests, stepping)
         facts = dataclasses.replace(
@@ -122,6 +128,7 @@ class Planned(Integrand):
             shape=book.shape,
             inputs=(coefficients, (self.product, widths)),
             pay=pay,
+            arguments=arguments if model._is_continuous and not exercised else None,
             state=kernel.state + sum(r.date.size for r in requests if isinstance(r, Interval)),
             certain=kernel.certain | (book.certain > 0),
             flags=flags | book.doubts(),

@@ -165,10 +165,14 @@ class Stack(NamedTuple):
         each = self._each(lambda *one: over_paths(one_path, paths, *one))
         return *each(widths, terms, shown, used), deflators
 
+    def arguments(self, terms: Any, observations: Iterator[Any], paths: int) -> Any:
+        """Those of the steps and kinks in the cash flows."""
+        return self._amounts(terms, None, observations, paths, "exact")[1]
+
     def widths(self, observations: Iterator[Any], paths: int) -> Any:
         """The smoothing widths that a pilot's observations suggest, if any are needed."""
         terms = with_paths(jax.lax.stop_gradient(self.terms))
-        seen = self._amounts(terms, None, observations, paths, "exact")[1]
+        seen = self.arguments(terms, observations, paths)
         found = widths_from(seen, self.estimator.paths) if self.needs_widths else None
         if found is None or not self.estimator.far:
             return found

@@ -96,6 +96,11 @@ class Job(Light):
         """Whether the spots after today are held fixed in all of them."""
         return False
 
+    @property
+    def follows_paths(self) -> bool:
+        """Whether all that it reports are paths' values and their own derivatives."""
+        return self.pathwise == self.derivative_order
+
     def estimator(self, run: Run) -> Estimator:
         """A weighted sampler is tuned to the very normals that conditioning would take out."""
         order = 2 if self.transformed else self.pathwise
@@ -147,6 +152,10 @@ class Differentiating(Job):
     @property
     def only_scores(self) -> bool:
         return self.scores and not self.terms
+
+    @property
+    def follows_paths(self) -> bool:
+        return not self.scores
 
     def estimator(self, run: Run) -> Estimator:
         own = super().estimator(run)
