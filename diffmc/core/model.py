@@ -79,8 +79,8 @@ class Model(Checked):
     rough_fields: ClassVar[tuple[str, ...]] = ()
     # Whether a parameter may move the vol in one region alone, which a path's end hardly shows.
     _has_local_parameters: ClassVar[bool] = False
-    # Whether a path is continuous in the normals, and its derivatives need no likelihood ratio.
-    _is_continuous: ClassVar[bool] = False
+    # Whether a path has no kink or jump in the normals, but for any in a user's function.
+    _is_smooth: ClassVar[bool] = False
     # The values of `Stepping.edition` for which a path takes other normals than it does today.
     _former_editions: ClassVar[tuple[int, ...]] = ()
 

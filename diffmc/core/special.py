@@ -108,7 +108,8 @@ def tail_quantile(p: Array) -> Array:
 
 def quantile(below: Array, above: Array) -> Array:
     """The ``x`` with those two probabilities on either side. The smaller keeps its precision."""
-    size = tail_quantile(jnp.clip(jnp.minimum(below, above), 2.0**-66, 0.5))
+    least = 2.0**-66 if below.dtype == np.float64 else 2.0**-50  # a Hessian divides by its square
+    size = tail_quantile(jnp.clip(jnp.minimum(below, above), least, 0.5))
     return jnp.where(below < above, -size, size)
 
 

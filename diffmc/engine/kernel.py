@@ -99,7 +99,7 @@ class Kernel(NamedTuple):
         known: A part of each value that needs no sampling.
         extras: From the terms, the observations and the values to more quantities to tally.
         arguments: Like ``pay``, for those of each ``indicator`` and ``positive`` that has no width
-            of its own; None if a value may jump elsewhere. The terms are a pair, of the contract's
+            of its own; None if the model may break too. The terms are a pair, of the contract's
             numbers and those widths.
     """
 

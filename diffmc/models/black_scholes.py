@@ -67,7 +67,7 @@ class BlackScholes(AssetModel, Labelled):
 
     schemes = ("exact", "euler", "milstein")
     _martingale_schemes = ("exact",)
-    _is_continuous = True
+    _is_smooth = True
 
     def __init__(
         self,

@@ -86,7 +86,7 @@ class LocalVol(AssetModel):
     dividend: Array | Curve = number(plausible=PLAUSIBLE_RATE)
     discrete_dividends: None = static()
 
-    _has_local_parameters = _is_continuous = True
+    _has_local_parameters = True
     coupled_schemes = _martingale_schemes = ("milstein", "euler")
 
     def __init__(

@@ -109,7 +109,7 @@ class SDE(SpotModel, Labelled):
 
     schemes = ("euler", "milstein", "lognormal")
     coupled_schemes = ("milstein", "euler", "lognormal")
-    _skips_padding = _is_continuous = _may_jump_in_time = True
+    _skips_padding = _may_jump_in_time = True
 
     def __init__(
         self,

@@ -8,7 +8,7 @@ is redeemed at par if it is at or above the trigger. One that reaches the last d
 
 import functools
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -144,7 +144,8 @@ class Autocallable(Product, Labelled):
             )
         # A user's subclass expects just the spots.
         if (self.knocked_in or self.monitoring == self.dates[-1:]) and not is_users(self):
-            spots.append(Conditional(self.dates, np.append(0, self.dates[:-1]), need="optional"))
+            moves = Conditional(self.dates, np.append(0, self.dates[:-1]), need="optional")
+            spots += [moves, Spot(0.0)]
         return Schedule(tuple(spots), self.dates)
 
     def cashflows(self, observed: tuple[Any, ...], _used: Any = (None, None)) -> Array:
@@ -154,15 +155,19 @@ class Autocallable(Product, Labelled):
         reference = self.reference
         if isinstance(observed[0], Reordered) and reference.ndim:
             reference = reference[np.argsort(observed[0].order)]
-        return moves._estimate(sampled, self._by_survival(moves, reference, _used[0]))
+        today = jnp.ravel(observed[3] / reference)
+        return moves._estimate(sampled, self._by_survival(moves, today, _used[0]))
 
-    def _by_survival(self, law: Law, reference: Array, used: Array | None) -> Array:
-        """On a path that is never called, with the chance of each payment in place of it."""
-        moves = Move.of(law)
+    def _by_survival(self, law: Law, today: Array, used: Array | None) -> Array:
+        """On a path that is never called, with the chance of each payment in place of it.
+
+        Levels are measured from ``today``'s performances, which keeps a tie on date 0 exact.
+        """
+        moves, origin = Move.of(law), jnp.zeros(len(today))
         counts = if_used(used, jnp.ones(len(moves.normal)), 0)
         barrier = self.trigger if self.coupon_barrier is None else self.coupon_barrier
-        rows = moves, counts, *(coordinate(x, True) + 0 * counts for x in (self.trigger, barrier))
-        today = jnp.ravel(cast(Array, law.origin)[0] - jnp.log(reference))
+        levels = (jnp.broadcast_to(x, counts.shape)[:, None] for x in (self.trigger, barrier))
+        rows = moves, counts, *(coordinate(x / today, log=True) for x in levels)
 
         def observe(state: tuple[Array, Array], row: Any) -> tuple[Any, Any]:
             (start, alive), (move, counts, trigger, barrier) = state, row
@@ -171,29 +176,29 @@ class Autocallable(Product, Labelled):
             paid = counts * alive * earned, counts * alive * called
             return (end, alive * (1 - counts * called)), (*paid, alive, start)
 
-        coupons, redeemed, alive, starts = lax.scan(observe, (today, jnp.ones(())), rows)[1]
+        coupons, redeemed, alive, starts = lax.scan(observe, (origin, jnp.ones(())), rows)[1]
         if self.memory and self.coupon_barrier is None:  # then every earlier coupon is owed
             coupons *= self.missed + jnp.cumsum(counts)
         elif self.memory:
-            coupons += self._arrears(today, rows)
+            coupons += self._arrears(origin, rows)
         level = jnp.minimum(jnp.ravel(self.trigger)[-1], self.strike)
         level = level if self.knocked_in else jnp.minimum(level, self.knock_in)
         last = jax.tree.map(lambda x: x[-1], moves)
-        safe, end = last.short_of(starts[-1], coordinate(level, log=True))
-        loss = (1 - safe) * (1 - jnp.exp(least(end)) / self.strike)
+        safe, end = last.short_of(starts[-1], coordinate(level / today, log=True))
+        loss = (1 - safe) * (1 - least(today * jnp.exp(end)) / self.strike)
         return self.coupon * coupons + redeemed.at[-1].set(alive[-1] * (1 - loss))
 
-    def _arrears(self, today: Array, rows: Any) -> Array:
+    def _arrears(self, origin: Array, rows: Any) -> Array:
         """The missed coupons that each date makes up, on a path of their own."""
 
         def observe(state: tuple[Array, ...], row: Any) -> tuple[Any, Array]:
             (start, alive, owed), (move, counts, trigger, barrier) = state, row
             missed, weight, end = move.either_side(start, barrier, trigger)
-            following = end, alive * weight, (alive + owed) * weight * missed
+            following = end, alive * weight, (alive + owed) * missed
             following = jax.tree.map(functools.partial(jnp.where, counts > 0), following, state)
             return following, counts * owed * move.chances(start, barrier)[1]
 
-        return lax.scan(observe, (today, jnp.ones(()), self.missed), rows)[1]
+        return lax.scan(observe, (origin, jnp.ones(()), self.missed), rows)[1]
 
     def _sampled(self, spots: tuple[Any, ...], used: Any) -> Array:
         seen, watched = (x.reshape(len(x), -1) / self.reference for x in map(in_own_order, spots))

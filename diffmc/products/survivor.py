@@ -18,6 +18,7 @@ from diffmc.core.laws import Law
 from diffmc.core.special import quantile
 
 Logs = Float[Array, "*dates assets"]
+_LEAST_RISE = 0.05  # of an asset's deviation. Less would leave its jump nearly as sharp.
 _RAREST = 0.01  # a side that has no chance may have a derivative
 
 
@@ -43,34 +44,35 @@ class Move(NamedTuple):
         dates, normals = len(law.normals), law.normals[:, None]
         loadings = law.loadings.reshape(dates, -1, normals.shape[-1])
         fixed = lax.stop_gradient(loadings)
-        direction = (fixed / nonzero(jnp.linalg.norm(fixed, axis=2, keepdims=True))).sum(1)
+        deviations = jnp.linalg.norm(fixed, axis=2)
+        direction = (fixed / nonzero(deviations)[..., None]).sum(1)
         direction /= nonzero(jnp.linalg.norm(direction, axis=1, keepdims=True))
         rise, normal = (loadings * direction[:, None]).sum(2), (direction * law.normals).sum(1)
-        rise = jnp.where((rise > 0).all(1, keepdims=True), rise, 0)
+        rise = jnp.where((rise > _LEAST_RISE * deviations).all(1, keepdims=True), rise, 0)
         whole = (law.mean - law.origin).reshape(dates, -1) + (loadings * normals).sum(2)
         return Move(whole - rise * normal[:, None], rise, normal)
 
-    def chances(self, start: Logs, level: Array) -> tuple[Array, Array]:
+    @property
+    def _is_random(self) -> Array:
+        return self.rise[0] > 0
+
+    def chances(self, start: Logs, level: Logs) -> tuple[Array, Array]:
         """That some asset ends below the level, and that none does."""
-        centre, random = start + self.drift, self.rise[0] > 0
-        needed = -least((centre - level) / jnp.where(random, self.rise, 1))
-        reached = all_reach(level - centre)
-        return jnp.where(random, ndtr(needed), 1 - reached), jnp.where(
-            random, ndtr(-needed), reached
-        )
+        gaps, random = level - (start + self.drift), self._is_random
+        needed, known = -least(-gaps / jnp.where(random, self.rise, 1)), all_reach(gaps)
+        return jnp.where(random, ndtr(needed), 1 - known), jnp.where(random, ndtr(-needed), known)
 
     def _end(self, start: Logs, below: Array, above: Array) -> Logs:
         return start + self.drift + self.rise * quantile(below, above)
 
-    def short_of(self, start: Logs, level: Array) -> tuple[Array, Logs]:
+    def short_of(self, start: Logs, level: Logs) -> tuple[Array, Logs]:
         """The chance that all end at the level or above, and an end given that they do not."""
         short, reached = self.chances(start, level)
-        return reached, self._end(
-            start, short * ndtr(self.normal), reached + short * ndtr(-self.normal)
-        )
+        below, above = short * ndtr(self.normal), reached + short * ndtr(-self.normal)
+        return reached, self._end(start, below, above)
 
-    def either_side(self, start: Logs, lower: Array, upper: Array) -> tuple[Array, Array, Logs]:
-        """Whether an end short of ``upper`` is short of ``lower`` too, its weight, and the end.
+    def either_side(self, start: Logs, lower: Logs, upper: Logs) -> tuple[Array, Array, Logs]:
+        """An end's weights as one short of ``lower`` and as one short of ``upper``, and the end.
 
         The side is chosen by a chance that is held fixed, so no derivative takes an end across.
         """
@@ -80,4 +82,5 @@ class Move(NamedTuple):
         under = place < share
         weight = jnp.where(under, low / share, (short - low) / (1 - share))
         below = low + weight * (place - share)
-        return under, weight, self._end(start, below, reached + (short - below))
+        end, random = self._end(start, below, reached + (short - below)), self._is_random
+        return jnp.where(random, under * weight, low), jnp.where(random, weight, short), end

@@ -1,11 +1,14 @@
 """An autocallable's Greeks by one-step survival, against quadrature and against the kernel."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import ndtr
 
 import diffmc as dm
+from diffmc.core.arrays import with_paths
+from diffmc.engine.kernel import Estimator
 from tests import helpers
 from tests.helpers import assert_agrees
 
@@ -49,10 +52,10 @@ def test_one_asset_agrees_with_quadrature(coupon_barrier):
 
 @pytest.mark.slow
 def test_the_worst_of_three_agrees_with_the_likelihood_ratio():
-    """With the last correlation, the sum of the assets' moves lowers the first."""
+    """With the later correlations, the sum of the assets' moves leaves or lowers the first."""
     reference = pd.Series({"c": 80, "a": 100, "b": 50})
     note = dm.Autocallable(reference, DATES, coupon_barrier=0.8, **TERMS)
-    for pair, cap in (0.5, 4e-3), (-0.55, 0.03):
+    for pair, cap in (0.5, 4e-3), (-0.5, 0.03), (-0.55, 0.03):
         correlation = [[1, pair, pair], [pair, 1, 0.6], [pair, 0.6, 1]]
         spots = pd.Series({"a": 105, "b": 50, "c": 78})
         model = dm.BlackScholes(spots, [0.2, 0.3, 0.25], 0.05, correlation=correlation)
@@ -63,3 +66,23 @@ def test_the_worst_of_three_agrees_with_the_likelihood_ratio():
                 (getattr(x.value, name), getattr(x.stderr, name)) for x in (found, scored)
             )
             assert_agrees(own, other[0], cap=most, reference_error=other[1])
+
+
+@pytest.mark.slow
+def test_moves_without_variance_and_a_tie_today():
+    """Theta and ``mlmc`` take their values by survival too."""
+
+    def both(spot, vol, trigger):
+        note = dm.Autocallable(100, [0, 0.5, 1], 0.04, trigger=trigger, coupon_barrier=0.8)
+        contract = dm.integrand(helpers.black_scholes(spot=spot, vol=vol, rate=0.2), note)
+        z = np.random.default_rng(0).normal(size=(2, 2**18))
+        return means(contract, z)
+
+    @jax.jit
+    def means(contract, z):
+        kernels = (contract._kernel(Estimator(condition=x)) for x in ("never", "values"))
+        return [k.values(with_paths(k.inputs), z)[0] for k in kernels]
+
+    for case in (75, 0, 1), (90, 0.2, 0.9), (75, 0.2, 1):
+        sampled, survived = both(*case)
+        assert_agrees(helpers.sample_mean(survived - sampled), 0, cap=1e-4, bias=1e-12)

@@ -19,20 +19,20 @@ DATES = [0.5, 1]
 
 
 def banded(spots, terms):
-    """1 while the logarithm of the geometric mean is between two roots."""
+    """1 while the logarithm of the geometric mean is between two roots, or below a third."""
     log = jnp.log(spots / 100).mean()
-    return dm.indicator((log - terms["low"]) * (terms["high"] - log))
+    return dm.indicator((log - terms["low"]) * (terms["high"] - log) * (log - terms["floor"]))
 
 
-def band(spot, vol, low, high):
+def band(spot, vol, low, high, floor):
     mean, deviation = jnp.log(spot / 100) + 0.75 * (0.05 - vol**2 / 2), vol * 0.625**0.5
-    return np.exp(-0.05) * (ndtr((mean - low) / deviation) - ndtr((mean - high) / deviation))
+    inside = ndtr((mean - low) / deviation) - ndtr((mean - high) / deviation)
+    return np.exp(-0.05) * (inside + ndtr((floor - mean) / deviation))
 
 
-def problem(vol, low, high):
-    return helpers.black_scholes(vol=vol), dm.Payoff(
-        banded, DATES, params={"low": low, "high": high}
-    )
+def problem(vol, low, high, floor=-99.0):
+    roots = {"low": low, "high": high, "floor": floor}
+    return helpers.black_scholes(vol=vol), dm.Payoff(banded, DATES, params=roots)
 
 
 @functools.cache
@@ -56,24 +56,27 @@ def test_an_asians_price_delta_and_gamma():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("vol", "low", "high", "share"),
+    ("vol", "roots", "share"),
     [
-        (0.2, 0.1, 9.0, 1e-4),  # as fitted
-        (0.2, 0.8, 9.0, 1e-3),  # five deviations out
-        (0.01, 0.03, 9.0, 1e-4),
-        (1.5, -0.5, 30.0, 1e-4),
-        (0.2, -9.0, 0.1, 1e-3),  # it pays on the other side
-        (0.2, -0.2, 0.3, 0.05),  # a second root, far from the first
-        (0.2, 0.0, 0.15, 0.2),  # and close to it
+        (0.2, (0.1, 9.0, -99.0), 1e-4),  # as fitted
+        (0.2, (0.8, 9.0, -99.0), 1e-3),  # five deviations out
+        (0.01, (0.03, 9.0, -99.0), 1e-4),
+        (1.5, (-0.5, 30.0, -99.0), 1e-4),
+        (0.2, (-9.0, 0.1, -99.0), 1e-3),  # it pays on the other side
+        (0.2, (-0.2, 0.3, -99.0), 0.05),  # a second root, far from the first
+        (0.2, (0.0, 0.15, -99.0), 0.2),  # and close to it
+        (0.2, (0.05, 0.2, -0.1), 0.3),  # three close together
     ],
 )
-def test_a_users_jump_has_right_derivatives_wherever_its_roots_are(vol, low, high, share):
-    exact = functools.partial(band, vol=vol, low=low, high=high)
-    found = dm.greeks(*problem(vol, low, high), key=1, sampler=lined())
+def test_a_users_jump_has_right_derivatives_wherever_its_roots_are(vol, roots, share):
+    def exact(spot):
+        return band(spot, vol, *roots)
+
+    found = dm.greeks(*problem(vol, *roots), key=1, sampler=lined())
     delta, gamma = jax.grad(exact)(100.0), jax.hessian(exact)(100.0)
     assert_agrees(found.price, exact(100.0), cap=share * exact(100.0))
     assert_agrees((found.value.spot, found.stderr.spot), delta, cap=share * abs(delta))
-    found = dm.hessian(*problem(vol, low, high), wrt="spot", key=1, sampler=lined())
+    found = dm.hessian(*problem(vol, *roots), wrt="spot", key=1, sampler=lined())
     assert_agrees(found, gamma, cap=5 * share * abs(gamma))
 
 
@@ -103,3 +106,4 @@ def test_which_problems_have_a_line():
     assert not has_line(model, [call, dm.European(110, 1)])
     assert not has_line(model, dm.Barrier(100, 1, 80, "down-and-out", monitoring=DATES))
     assert not has_line(helpers.merton(), call)  # a moving node would cross its jumps unseen
+    assert not has_line(helpers.gbm(), call)

@@ -99,7 +99,7 @@ class _Crossing(NamedTuple):
     def is_the_only_one_near(self, x: Positions, value: Array) -> Array:
         """For a node and its argument. Towards another root, that falls short of the tangent."""
         gap = x - self.x
-        return self.clear & ((abs(gap) < _FAR) | (value / nonzero(self.slope * gap) > 1 / 3))
+        return self.clear & ((abs(gap) < _NEAR) | (value / nonzero(self.slope * gap) > 1 / 3))
 
 
 def _integral(kernel: Kernel, line: Line, order: int, inputs: tuple[Any, Any, Array]) -> Array:

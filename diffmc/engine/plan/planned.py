@@ -114,6 +114,7 @@ class Planned(Integrand):
         spot = model._spot_today if estimator.bumped else None
         sides = [] if spot is None else [side for stack in stacks for side in stack.sides(spot)]
         linear = not holds_users_code(self.product)  # built-in payoffs grow no faster than a spot
+        smooth = model._is_smooth and not holds_users_code(model)
         exercised = any(isinstance(stack.terms, Exercised) for stack in stacks)
         horizon = kernel.space._horizon
         defaults = stepping.max_step is None and not model._is_exact(requests, stepping)
@@ -128,7 +129,7 @@ class Planned(Integrand):
             shape=book.shape,
             inputs=(coefficients, (self.product, widths)),
             pay=pay,
-            arguments=arguments if model._is_continuous and not exercised else None,
+            arguments=arguments if smooth and not exercised else None,
             state=kernel.state + sum(r.date.size for r in requests if isinstance(r, Interval)),
             certain=kernel.certain | (book.certain > 0),
             flags=flags | book.doubts(),

@@ -87,7 +87,7 @@ class RateModel(Plannable, Nodes):
 
     observables = (Forward, Bond, Annuity, Deflator)
     _times_field = "accrual"
-    _is_continuous = True
+    _is_smooth = True
 
     @property
     def tenor(self) -> Tenor:

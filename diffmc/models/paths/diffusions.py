@@ -10,8 +10,8 @@ the noise is commutative.
 For the logarithm of a spot, the bracket would break the martingale wherever the vol is steep. So
 there its size is bounded, and the linear term is rescaled to keep ``E[exp(ΔX)]`` that of Euler's.
 
-The lognormal scheme gives Euler's mean and variance to a lognormal draw, for each entry that cannot
-cross zero. A step's derivative then shrinks with its result, so a square root's cannot pile up.
+The lognormal scheme gives Euler's mean and variance to a lognormal draw, for each entry whose noise
+vanishes at zero. A step's derivative then shrinks with its result, and so cannot pile up.
 """
 
 import functools
@@ -25,7 +25,6 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, PyTree
 
-from diffmc.core.arrays import nonzero
 from diffmc.core.grid import TimeGrid
 from diffmc.core.model import Normals
 from diffmc.core.stepping import Stepping
@@ -66,11 +65,10 @@ class Equation(NamedTuple):
         milstein, drift, diffusion = stepping.scheme == "milstein", self.drift, self.diffusion
         # Euler's steps are those of a frozen vol, and so must their bridges be.
         skewed = needs.bridges and milstein and size == 1 and self.skews and self.asset is not None
-
-        positive = self._stays_positive() if stepping.scheme == "lognormal" else None
+        lognormal = self._vanishes_at_zero() if stepping.scheme == "lognormal" else None
 
         def step(x: State, z: Array, time: Array, dt: Array, shared: PyTree, row: PyTree) -> Any:
-            numbers, positive = (shared[0], row), shared[1]
+            numbers, wanted = (shared[0], row), shared[1]
 
             def loadings_at(x: State) -> Array:
                 return diffusion(x, time, *numbers) * jnp.sqrt(dt)
@@ -78,10 +76,10 @@ class Equation(NamedTuple):
             centre, loadings = x + drift(x, time, *numbers) * dt, loadings_at(x)
             if milstein and self.log:
                 following = centre + _martingale_move(loadings_at, x, z)
+            elif wanted is not None:
+                following = _lognormal_step(centre, loadings, z, wanted > 0)
             else:
                 following = centre + _applied(loadings, z)
-            if positive is not None:
-                following = _lognormal_step(centre, loadings, following, positive > 0)
             if milstein and not self.log:
                 following += _milstein_term(loadings_at, x, z)
             interest = None if self.rate is None else self.rate(x, time, *numbers) * dt
@@ -102,31 +100,31 @@ class Equation(NamedTuple):
             state=size * (self.factors + 2 if needs.walk or scored else 1),
             density=False if stepping.scheme != "euler" or self.factors < size else traits.density,
         )
-        coefficients = self.start, (self.shared, positive), self.of_each_step
+        coefficients = self.start, (self.shared, lognormal), self.of_each_step
         start = self.start if self.asset is None else self.start[self.asset]
         return Motion(self.factors, coefficients, move, traits, start=start, log=self.log)
 
-    def _stays_positive(self) -> State:
-        """1 for each entry whose noise vanishes at zero, and whose drift there is not down."""
-        start, shared, today = *lax.stop_gradient((self.start, self.shared)), jnp.zeros(())
+    def _vanishes_at_zero(self) -> State:
+        """1 for each entry whose noise does, with the others as they are today."""
+        start, shared = lax.stop_gradient((self.start, self.shared))
 
-        def entry(i: Array) -> Array:
-            zero, away = start.at[i].set(0), start.at[i].set(nonzero(start[i]))
-            at_zero, noise = (
-                abs(self.diffusion(x, today, shared, None)[i]).sum() for x in (zero, away)
-            )
-            return (at_zero < _VANISHING * noise) & (self.drift(zero, today, shared, None)[i] >= 0)
+        def noise(i: Array, level: Array) -> Array:
+            return abs(self.diffusion(start.at[i].set(level), jnp.zeros(()), shared, None)[i]).sum()
 
-        return 1.0 * (jax.vmap(entry)(jnp.arange(len(start))) & (start >= 0))
+        levels = jnp.stack([0 * start, start, jnp.full_like(start, 0.5)])
+        found = jax.vmap(jax.vmap(noise), (None, 0))(jnp.arange(len(start)), levels)
+        return 1.0 * (found[0] < _VANISHING * jnp.fmax(found[1], found[2]))
 
 
-def _lognormal_step(mean: State, loadings: Array, euler: State, positive: Array) -> State:
-    variance = (loadings**2).sum(1)
-    usable = positive & (variance > 0) & (mean > 0) & (mean**2 > 1e-16 * variance)
-    mean, variance = jnp.where(usable, mean, 1), jnp.where(usable, variance, 1)
-    spread = jnp.log1p(variance / mean**2)
-    shock = jnp.where(usable, euler - mean, 0) * jnp.sqrt(spread / variance)
-    return jnp.where(usable, mean * jnp.exp(shock - spread / 2), euler)
+def _lognormal_step(mean: State, loadings: Array, z: Array, wanted: Array) -> State:
+    """Euler's step where it is not ``wanted``, or the mean is not clearly positive."""
+    shock, variance = _applied(loadings, z), (loadings**2).sum(1)
+    least = jnp.finfo(mean.dtype).tiny ** 0.25  # so that derivatives stay finite
+    usable = wanted & (variance > least**2) & (mean > least) & (mean**2 > 1e-16 * variance)
+    centre, deviation = jnp.where(usable, mean, 1), jnp.sqrt(jnp.where(usable, variance, 1))
+    spread = jnp.log1p((deviation / centre) ** 2)
+    normal = jnp.where(usable, shock, 0) / deviation
+    return jnp.where(usable, centre * jnp.exp(jnp.sqrt(spread) * normal - spread / 2), mean + shock)
 
 
 def _applied(matrix: Array, vector: Array) -> Array:
