@@ -34,8 +34,13 @@ from diffmc.products.survivor import Move, all_reach
 _PLAUSIBLE_LEVEL = 5
 
 
+def _eased(level: Array) -> Array:
+    """So that a spot which is at a level today reaches it, however their quotient is rounded."""
+    return level * (1 - 4 * jnp.finfo(level.dtype).eps)
+
+
 def _all_reach(performances: Array, level: Array) -> Array:
-    return all_reach(level[..., None] - performances)
+    return all_reach(_eased(level)[..., None] - performances)
 
 
 class Autocallable(Product, Labelled):
@@ -159,15 +164,12 @@ class Autocallable(Product, Labelled):
         return moves._estimate(sampled, self._by_survival(moves, today, _used[0]))
 
     def _by_survival(self, law: Law, today: Array, used: Array | None) -> Array:
-        """On a path that is never called, with the chance of each payment in place of it.
-
-        Levels are measured from ``today``'s performances, which keeps a tie on date 0 exact.
-        """
+        """On a path that is never called, with the chance of each payment in place of it."""
         moves, origin = Move.of(law), jnp.zeros(len(today))
         counts = if_used(used, jnp.ones(len(moves.normal)), 0)
         barrier = self.trigger if self.coupon_barrier is None else self.coupon_barrier
         levels = (jnp.broadcast_to(x, counts.shape)[:, None] for x in (self.trigger, barrier))
-        rows = moves, counts, *(coordinate(x / today, log=True) for x in levels)
+        rows = moves, counts, *(coordinate(_eased(x) / today, log=True) for x in levels)
 
         def observe(state: tuple[Array, Array], row: Any) -> tuple[Any, Any]:
             (start, alive), (move, counts, trigger, barrier) = state, row
@@ -184,7 +186,7 @@ class Autocallable(Product, Labelled):
         level = jnp.minimum(jnp.ravel(self.trigger)[-1], self.strike)
         level = level if self.knocked_in else jnp.minimum(level, self.knock_in)
         last = jax.tree.map(lambda x: x[-1], moves)
-        safe, end = last.short_of(starts[-1], coordinate(level / today, log=True))
+        safe, end = last.short_of(starts[-1], coordinate(_eased(level) / today, log=True))
         loss = (1 - safe) * (1 - least(today * jnp.exp(end)) / self.strike)
         return self.coupon * coupons + redeemed.at[-1].set(alive[-1] * (1 - loss))
 

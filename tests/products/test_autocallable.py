@@ -86,3 +86,5 @@ def test_moves_without_variance_and_a_tie_today():
     for case in (75, 0, 1), (90, 0.2, 0.9), (75, 0.2, 1):
         sampled, survived = both(*case)
         assert_agrees(helpers.sample_mean(survived - sampled), 0, cap=1e-4, bias=1e-12)
+    for spot in range(81, 100):  # each is called today
+        np.testing.assert_allclose(both(spot, 0.2, spot / 100), 1.04, rtol=1e-12)
