@@ -97,12 +97,12 @@ EXPLANATIONS = {
         "method='bump' or 'likelihood_ratio', and otherwise take differences of greeks"
     ),
     Doubt.ON_A_BOUND: (
-        "a parameter is on a bound, such as a correlation of ±1 or v0 = 0, where the derivative in "
-        "it is wrong; move it slightly inside, or use method='bump'"
+        "a parameter is on a bound, such as a correlation of ±1, v0 = 0 or kappa × theta = 0, "
+        "where the derivative in it is wrong; move it slightly inside, or use method='bump'"
     ),
     Doubt.UNSTABLE: (
         "the variance reaches zero, where these derivatives are heavy-tailed and their errors too "
-        "small; use scheme='qe' for first derivatives, and method='bump' for second ones"
+        "small; use Heston's scheme='qe', or method='bump'"
     ),
     Doubt.NO_DENSITY: (
         "the likelihood ratio needs steps that have a density, and these have none. That rules out "

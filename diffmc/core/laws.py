@@ -6,7 +6,7 @@ Taking them in place of the move itself turns a jump into a smooth function, wit
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import ndtr
 from jaxtyping import Float
 
@@ -37,10 +37,22 @@ class Law(eqx.Module):
     origin: Float[Array, "*shape"] | None
     log: bool = eqx.field(static=True)
     values: bool = eqx.field(static=True, default=False)
+    # Any likelihood ratio in the date's deflator, and whether it holds so much of the derivatives
+    # that even a continuous payoff should be conditioned.
+    _likelihood: Float[Array, "*shape"] | None = None
+    _scored: Float[Array, "*shape"] | None = None
 
     def _estimate(self, sampled: Array, conditioned: Array) -> Array:
         """The estimate that the engine wants, of two that have the same mean."""
-        return conditioned if self.values else with_derivatives(sampled, conditioned)
+        return conditioned if self.values else self._for_derivatives(sampled, conditioned)
+
+    def _for_derivatives(self, sampled: Array, conditioned: Array) -> Array:
+        """``sampled``, with the derivatives of ``conditioned``."""
+        amount = with_derivatives(sampled, conditioned)
+        if self._likelihood is None or self._likelihood.ndim:
+            return amount
+        # The deflator's score is then multiplied by the conditioned amount, not the sampled one.
+        return amount + lax.stop_gradient(conditioned - sampled) * (1 - 1 / self._likelihood)
 
     def beyond(self, level: Array, sign: int) -> tuple[Array, Array]:
         """``E[1]`` and ``E[S]`` over ``S > level``, or for a negative sign over ``S ≤ level``."""

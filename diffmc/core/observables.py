@@ -39,6 +39,12 @@ class Deflator(_OnDate):
     _description = "a deflator"
 
 
+class Likelihood(_OnDate):
+    """The likelihood ratio that a deflator holds: 1, with derivatives whose mean is zero."""
+
+    _description = "a likelihood ratio"
+
+
 class Spot(_OnDate):
     """The asset's price. With several assets there is a last axis over them."""
 

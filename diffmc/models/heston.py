@@ -24,18 +24,25 @@ from diffmc.core.grid import TimeGrid
 from diffmc.core.inputs import Numbers, as_array
 from diffmc.core.loops import scan_steps
 from diffmc.core.model import Model, Normals
-from diffmc.core.observables import Observable, Variance
+from diffmc.core.observables import Likelihood, Observable, Variance
 from diffmc.core.special import safe_sqrt
 from diffmc.core.stepping import Stepping, short_steps
 from diffmc.models.black_scholes import BlackScholes
 from diffmc.models.dividends import Dividends, as_dividends
 from diffmc.models.equity import AssetModel, graded_grid
-from diffmc.models.heston_steps import Euler, Milstein, QuadraticExponential
+from diffmc.models.heston_steps import (
+    SCORED_PSI,
+    Euler,
+    Milstein,
+    QuadraticExponential,
+    psi_at_zero,
+)
 from diffmc.models.paths.motion import FineNormals, Motion, Path, Traits
 from diffmc.models.paths.needs import Needs
 
 _PLAUSIBLE_VARIANCE = 3.0
 _TINY_VARIANCE = 1e-12
+_ABSORBING_PSI = 5000  # beyond it, too few paths leave zero to show what a push from there does
 _SCHEMES: dict[str, Any] = {"qe": QuadraticExponential, "euler": Euler, "milstein": Milstein}
 
 
@@ -52,12 +59,11 @@ class StochasticVariance(AssetModel):
     dividend: Array | Curve = number(plausible=PLAUSIBLE_RATE)
     discrete_dividends: Dividends | None = subtree()
 
-    observables = (*AssetModel.observables, Variance)
+    observables = (*AssetModel.observables, Variance, Likelihood)
     schemes = tuple(_SCHEMES)
     coupled_schemes = ("milstein", "euler")
     _martingale_schemes = ("qe", "euler")
     _former_editions = (1,)  # whose steps were even under continuous monitoring too
-    rough_fields = ("v0", "kappa", "theta", "vol_of_vol")
 
     def __init__(
         self,
@@ -106,7 +112,7 @@ class StochasticVariance(AssetModel):
         weighted = stepping.scheme == "qe" and stepping.derivatives != "path"
 
         def move(coefficients: PyTree, z: Normals, fine: FineNormals | None) -> Path:
-            v0, steps, mix, leverage = coefficients
+            v0, steps, mix, leverage, scored = coefficients
 
             def advance(state: tuple[Array, Array], _: None, inputs: Any) -> Any:
                 step, normals = inputs
@@ -125,6 +131,7 @@ class StochasticVariance(AssetModel):
                 variance=jnp.maximum(taken.variance, 0),
                 ratios=taken.ratio,
                 slopes=leverage / (taken.spread + _TINY_VARIANCE) if skewed else None,
+                scored=scored,
             )
 
         steps = jax.vmap(_SCHEMES[stepping.scheme].over, in_axes=(0, None, None, None, None))(
@@ -135,19 +142,23 @@ class StochasticVariance(AssetModel):
         random = ((self.v0 != 0) | (self.kappa * self.theta != 0)) & (grid.steps > 0)
         edge = (abs(self.rho) == 1) | (self.v0 == 0)
         reaches_zero = self.vol_of_vol**2 > 2 * self.kappa * self.theta
+        psi = psi_at_zero(self.kappa, self.theta, self.vol_of_vol)
+        scored = 1.0 * (psi > SCORED_PSI) if weighted else None
+        # With no push from zero, the chance of ending there is at most exp(−2 left / ε²T).
+        left = self.v0 * jnp.exp(-self.kappa * grid.times[-1])
+        absorbed = (psi > _ABSORBING_PSI) & (left < 4 * self.vol_of_vol**2 * grid.times[-1])
         begins = self._unseen_ranges(needs, grid)[0]
         one_date = ((begins == 0) | (begins >= grid._count)).all()
         traits = Traits(
             random=random,
             state=2,
-            on_a_bound=random & edge,
+            on_a_bound=random & (edge | absorbed),
             unstable=random & reaches_zero & (stepping.scheme != "qe"),
-            rough=reaches_zero,
             wide_bumps=reaches_zero,
             density=~edge & (~reaches_zero | one_date),
             commutative=False,
         )
-        return Motion(2, (self.v0, steps, mix, leverage), move, traits, variance=self.v0)
+        return Motion(2, (self.v0, steps, mix, leverage, scored), move, traits, variance=self.v0)
 
 
 class Heston(StochasticVariance):

@@ -7,7 +7,15 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import factorial
 
-from diffmc.core.special import fast_log, safe_sqrt, scaled_tail
+from diffmc.core.breaks import derivatives_of
+from diffmc.core.special import fast_exp, fast_log, safe_sqrt, scaled_tail
+
+SCORED_PSI = 2.2  # up to this `psi_at_zero`, the QE scheme's derivatives are wholly pathwise
+
+
+def psi_at_zero(kappa: Array, theta: Array, vol_of_vol: Array) -> Array:
+    """A step's variance over its squared mean, from zero. Above 1, the variance reaches zero."""
+    return lax.stop_gradient(vol_of_vol**2 / (2 * kappa * theta + 1e-12))
 
 
 class Step(NamedTuple):
@@ -90,10 +98,10 @@ class QuadraticExponential(NamedTuple):
     to ``ε = 0``. Where the expectation is infinite, which takes a positive ``ρ`` and a long step,
     the path is NaN and is reported.
 
-    Where ``v′`` has an atom at zero, its pathwise derivative is large on the few paths that escape
-    the atom. Once ``ε²`` is well above ``4κθ``, those factors compound into a heavy tail. So for
-    Greeks the chance of escape is frozen in the draw, wholly or in part, and the rest of its
-    derivative comes through a likelihood ratio. Any share gives the same mean.
+    Once ``ε²`` is well above ``4κθ``, pathwise derivatives are heavy-tailed: they grow as a path
+    nears zero, and pile up on the few that escape. So for Greeks a share of each draw's dependence
+    on ``ψ`` is frozen, and comes through a likelihood ratio instead. Any share gives the same mean.
+    Taking some at every step, well before zero, is far quieter than leaving it all to the atom.
     """
 
     decay: Array  # m = decay v + floor
@@ -103,6 +111,7 @@ class QuadraticExponential(NamedTuple):
     kappa: Array
     vol_of_vol: Array
     rho: Array
+    shift: Array  # of a quadratic draw's normal, for each unit that ψ changes by
     severity: Array  # a share alive ** severity of the derivative of `alive` stays pathwise
 
     @staticmethod
@@ -118,11 +127,12 @@ class QuadraticExponential(NamedTuple):
         span = dt * jnp.where(small, jnp.polyval(jnp.asarray(terms), x), f / y)
         terms = terms * (2.0 ** (n + 2) - 2) / ((n + 2) * (n + 3))
         rest = jnp.where(small, x * jnp.polyval(jnp.asarray(terms), x), (y - f - f * f / 2) / y**2)
-        psi_at_zero = lax.stop_gradient(vol_of_vol**2 / (2 * kappa * theta + 1e-12))
-        severity = jnp.clip(psi_at_zero / 2 - 1.1, 0, 30)
+        # These two shares gave the least noise with light tails, for ψ up to 200 and five years.
+        beyond = jnp.clip(psi_at_zero(kappa, theta, vol_of_vol) - SCORED_PSI, 0, 30)
+        shift, severity = jnp.minimum(beyond / 5, 0.5), (beyond / 2.8) ** 1.5
         floor, surplus = theta * kappa * span, theta * dt**2 * rest
         return QuadraticExponential(
-            jnp.exp(-k), floor, span, surplus, kappa, vol_of_vol, rho, severity
+            jnp.exp(-k), floor, span, surplus, kappa, vol_of_vol, rho, shift, severity
         )
 
     def __call__(self, v: Array, z_variance: Array, z_spot: Array, weighted: bool) -> Step:
@@ -139,6 +149,9 @@ class QuadraticExponential(NamedTuple):
 
         # v′ = a (b + z)², where a b² = m r and a = ε² scale.
         r = jnp.sqrt(1 - jnp.minimum(psi, 1.5) / 2)
+        if weighted:
+            moved = self.shift * derivatives_of(jnp.minimum(psi, 1.5))
+            z, shifted = z + moved, 1 - moved * (z - moved * (z * z - 1) / 2)
         share = spread / (2 + 2 * r)
         scale, cross = share * inverse_m, safe_sqrt(share * r)
         v_quadratic = jnp.maximum(m * r + eps * z * (2 * cross + eps * scale * z), 0)
@@ -147,14 +160,12 @@ class QuadraticExponential(NamedTuple):
         # v′ is 0 with probability 1 − alive, and otherwise exponential with mean m / alive. The
         # uniform is Φ(z), and alive < 0.8, so v′ is 0 wherever z < −1.
         inverse_alive = (jnp.maximum(psi, 1.5) + 1) / 2
-        y = jnp.maximum(z, -1)
-        drawn = inverse_alive
-        if weighted:
-            frozen = lax.stop_gradient(inverse_alive)
-            pathwise = jnp.exp(-lax.stop_gradient(self.severity) * fast_log(frozen))
-            drawn = frozen + pathwise * (inverse_alive - frozen)
+        y = jnp.maximum(z_variance, -1)
+        drawn = lax.stop_gradient(inverse_alive) if weighted else inverse_alive
         excess = y * y / 2 - fast_log(drawn * scaled_tail(y))
-        v_exponential = m * inverse_alive * jnp.maximum(excess, 0)
+        if weighted:
+            excess, escaped = self._scored(excess, inverse_alive)
+        v_exponential = m * inverse_alive * (excess if weighted else jnp.maximum(excess, 0))
         a = loading * (1 / jnp.where(eps > 0, eps, 1))
 
         # Each branch's E[exp(A v′)] is finite where its room is positive; they share one log.
@@ -170,8 +181,19 @@ class QuadraticExponential(NamedTuple):
         w = (1 - rho**2) * integral
         own = safe_sqrt(w)
         change = jnp.where(room > 0, correlated - w / 2 + own * z_spot, jnp.nan)
-        if not weighted:
-            return Step(following, change, own, integral)
-        chance = jnp.where(excess > 0, 1, inverse_alive - 1) / inverse_alive
-        likelihood = jnp.where(quadratic, 1, chance * drawn / jnp.where(excess > 0, 1, drawn - 1))
+        likelihood = jnp.where(quadratic, shifted, escaped) if weighted else None
         return Step(following, change, own, integral, likelihood)
+
+    def _scored(self, excess: Array, inverse_alive: Array) -> tuple[Array, Array]:
+        """The exponential draw, or 0, and its likelihood ratio. ``excess`` has ``alive`` frozen.
+
+        The draws that escape are all moved by ``h``. Those that do not stand for the atom and for
+        the gap from 0 to ``h``, whose mean is of second order.
+        """
+        frozen = lax.stop_gradient(inverse_alive)
+        growth, odds = frozen / inverse_alive, 1 / (frozen - 1)
+        h = fast_exp(-lax.stop_gradient(self.severity) * fast_log(frozen)) * derivatives_of(growth)
+        gained = derivatives_of(growth * (1 - h + h * h / 2))
+        escapes = excess > 0
+        draw = jnp.where(escapes, excess + h, odds * h * h / 2)
+        return draw, 1 + gained * jnp.where(escapes, 1, -odds)

@@ -23,7 +23,7 @@ from diffmc.core.curve import Curve, as_rate
 from diffmc.core.grid import TimeGrid, Times
 from diffmc.core.inputs import Numbers, as_array
 from diffmc.core.model import Model, Normals
-from diffmc.core.observables import Observable
+from diffmc.core.observables import Likelihood, Observable
 from diffmc.core.stepping import Stepping, short_steps
 from diffmc.models.black_scholes import BlackScholes, constant_vol
 from diffmc.models.dividends import Dividends, as_dividends
@@ -142,6 +142,7 @@ class Merton(AssetModel):
     dividend: Array | Curve = number(plausible=PLAUSIBLE_RATE)
     discrete_dividends: Dividends | None = subtree()
 
+    observables = (*AssetModel.observables, Likelihood)
     schemes = _martingale_schemes = ("exact",)
     _former_editions = (1,)
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,7 +12,7 @@ from diffmc.core.dates import schedule_field
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, check_type
 from diffmc.core.laws import Law
 from diffmc.core.model import Model
-from diffmc.core.observables import Conditional, Spot
+from diffmc.core.observables import Conditional, Likelihood, Spot
 from diffmc.core.product import Exercisable, Schedule
 from diffmc.products.payouts import CALL_OR_PUT, mean_payout, vanilla
 
@@ -41,14 +42,20 @@ class European(Exercisable):
         self.smooth = smooth
 
     def schedule(self, model: Model) -> Schedule:
-        law = Conditional(self.expiry, need="wanted") if self.smooth else None
+        scored = Likelihood in model.observables
+        need = "wanted" if self.smooth else "optional" if scored else None
+        law = None if need is None else Conditional(self.expiry, need=need)
         return Schedule((Spot(self.expiry), law), self.expiry)
 
     def cashflows(self, observed: tuple[Array, Law | None]) -> Array:
         spot, law = observed
-        if law is None:
-            return vanilla(self.kind, spot, self.strike)
-        return mean_payout("vanilla", self.kind, law, self.strike)
+        if law is not None and self.smooth:
+            return mean_payout("vanilla", self.kind, law, self.strike)
+        sampled = vanilla(self.kind, spot, self.strike)
+        if law is None or law._scored is None:
+            return sampled
+        mean = mean_payout("vanilla", self.kind, law, self.strike)
+        return law._for_derivatives(sampled, jnp.where(law._scored > 0, mean, sampled))
 
     @property
     def _convex(self) -> bool:

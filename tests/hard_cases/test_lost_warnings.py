@@ -38,6 +38,13 @@ def square_root(x):
     return dm.SDE(lambda r, t: 0.3 * (0.03 - r), diffusion, x, rate=lambda r, t: r)
 
 
+class Rough(dm.Heston):
+    rough_fields = ("v0",)
+
+    def discretise(self, requests, stepping):
+        return super().discretise(requests, stepping)._replace(rough=True)
+
+
 def butterfly(x):
     with warnings.catch_warnings(action="ignore"):
         return dm.LocalVol(x, dm.ImpliedSurface([1] * 3, [95, 100, 105], [0.2, 0.26, 0.2]), 0)
@@ -100,7 +107,7 @@ SECOND_ORDER = {
     Doubt.FIXED_POLICY: lambda: spot_and(early()),
     Doubt.UNSTABLE: lambda: (
         0.03,
-        lambda x: heston(**ROUGH | {"v0": x}),
+        lambda x: Rough(100, x, 1.5, 0.04, 0.3, -0.7, 0.03),
         CALL,
         SMALL | {"max_step": 0.25},
     ),
@@ -206,7 +213,8 @@ def test_greeks_inside_jit_warn_and_a_missing_density_is_nan():
 @pytest.mark.slow
 def test_gamma_stays_quiet_where_only_the_variances_second_derivatives_are_rough():
     def value(spot):
-        return dm.price(heston(**ROUGH, spot=spot), CALL, key=0, paths=4096, max_step=0.25).value
+        model = Rough(spot, 0.04, 1.5, 0.04, 0.3, -0.7, 0.03)
+        return dm.price(model, CALL, key=0, paths=4096, max_step=0.25).value
 
     assert jax.hessian(value)(100.0) > 0
 

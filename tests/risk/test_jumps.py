@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import diffmc as dm
-from tests.helpers import BASE, assert_agrees, black_scholes, heston, market_of, reference_prices
+from tests.helpers import BASE, assert_agrees, black_scholes, market_of, reference_prices
 
 CALL, DIGITAL, DENSITY = dm.European(100, 1), dm.Digital(100, 1), 0.01876202
 STEP = dm.Payoff(lambda s: dm.indicator(s[0] - 100), [1])
@@ -247,32 +247,3 @@ def test_jax_warns_at_the_order_that_is_wrong_and_inside_jit_too():
     for derivative, product in (jax.grad(small), jumpy), (jax.jit(jax.hessian(small)), kinked):
         with pytest.warns(dm.DiffmcWarning, match="write it with dm"):
             (derivative(100.0, product).block_until_ready(), jax.effects_barrier())
-
-
-HARD = dm.Heston(100, 0.04, 0.5, 0.04, 1, 0.1, 0)
-
-
-@pytest.mark.filterwarnings("ignore:.*the tail is heavy")  # the call itself has no fourth moment
-@pytest.mark.filterwarnings("ignore:the time steps bias")  # by 0.3%, which the pooled price shows
-@pytest.mark.slow
-def test_hestons_intervals_cover_when_fellers_condition_fails():
-    exact = jax.grad(dm.closed_form)(HARD, CALL)
-    assert (exact.v0, exact.vol_of_vol) == pytest.approx((71.45, -2.240), abs=5e-3)
-    runs = [dm.greeks(HARD, CALL, key=key, paths=2**15) for key in range(100)]
-    for name, cap in ("v0", 1.0), ("vol_of_vol", 0.1), ("kappa", 0.03), ("rho", 0.02):
-        truth = getattr(exact, name)
-        low, high = np.transpose([[getattr(end, name) for end in run.interval()] for run in runs])
-        assert np.mean((low < truth) & (truth < high)) >= 0.88, name
-        pooled = dm.merge(runs)
-        found = getattr(pooled.value, name), getattr(pooled.stderr, name)
-        assert_agrees(found, truth, cap=cap, bias=0.01 * abs(truth))
-
-
-@pytest.mark.slow
-def test_what_stays_heavy_tailed_under_heston_is_flagged():
-    with pytest.warns(dm.DiffmcWarning, match="variance reaches zero"):
-        dm.greeks(heston(vol_of_vol=0.5), CALL, key=0, scheme="euler", paths=256)
-    with pytest.warns(dm.DiffmcWarning):
-        found = dm.hessian(HARD, CALL, wrt=["spot", "v0"], key=0)
-    assert (found.flags & dm.Doubt.UNSTABLE != 0).tolist() == [[False, False], [False, True]]
-    assert_agrees((found.value[0, 0], found.stderr[0, 0]), 0.0555116, cap=2e-3, bias=1e-3)

@@ -24,7 +24,7 @@ from diffmc.core.stepping import Stepping
 from diffmc.engine.kernel import AS_WRITTEN, Estimator, Integrand, Kernel, far_pilot, fixed_pilot
 from diffmc.engine.plan.book import Book, Terms, requests_of
 from diffmc.engine.plan.discrete import check_coefficients, discretise, simulation_kernel
-from diffmc.engine.plan.stack import Calendar, Stack
+from diffmc.engine.plan.stack import Calendar, Piloted, Stack
 
 _EXTREMES = (Survival, Minimum, Maximum)
 
@@ -92,16 +92,16 @@ class Planned(Integrand):
         kernel = self.observing(requests, stepping)
         coefficients = kernel.inputs[0]
 
-        widths = [None] * len(stacks)
-        if any(stack.needs_widths for stack in stacks):
+        pilots = [Piloted()] * len(stacks)
+        if any(stack.needs_pilot for stack in stacks):
             z = (far_pilot if estimator.far else fixed_pilot)(kernel.space.dim)
             seen = iter(kernel.observe(lax.stop_gradient(with_paths(coefficients)), z))
-            widths = [stack.widths(seen, z.shape[-1]) for stack in stacks]
+            pilots = [stack.piloted(seen, z.shape[-1]) for stack in stacks]
 
         def pay(inputs: Any, observations: Sequence[Any], paths: int) -> Array:
-            (terms, widths), remaining = inputs, iter(observations)
-            parts = zip(stacks, terms.stacks, widths, strict=True)
-            rows = [stack.values(t, w, remaining, paths) for stack, t, w in parts]
+            (terms, pilots), remaining = inputs, iter(observations)
+            parts = zip(stacks, terms.stacks, pilots, strict=True)
+            rows = [stack.values(t, p, remaining, paths) for stack, t, p in parts]
             return book.totals(jnp.concatenate(rows), terms.weights)
 
         def arguments(inputs: Any, observations: Sequence[Any], paths: int) -> Any:
@@ -127,7 +127,7 @@ class Planned(Integrand):
         return kernel._replace(
             facts=facts,
             shape=book.shape,
-            inputs=(coefficients, (self.product, widths)),
+            inputs=(coefficients, (self.product, pilots)),
             pay=pay,
             arguments=arguments if smooth and not exercised else None,
             state=kernel.state + sum(r.date.size for r in requests if isinstance(r, Interval)),

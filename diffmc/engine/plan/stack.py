@@ -19,10 +19,12 @@ from diffmc.core.laws import Law
 from diffmc.core.methods import is_users, note
 from diffmc.core.model import Model
 from diffmc.core.modules import edited
-from diffmc.core.observables import Conditional, Deflator, Observable
+from diffmc.core.observables import Conditional, Deflator, Likelihood, Observable
 from diffmc.core.product import Product
 from diffmc.engine.breaks.smoothing import Mode, widths_from, with_sites
 from diffmc.engine.kernel import Estimator
+
+_CERTAIN = Likelihood(0.0)
 
 
 def is_observable(node: Any) -> bool:
@@ -39,6 +41,7 @@ class Calendar:
         payments: The deflators of its cash flows.
         used: Which of its dates are real, if it has been padded.
         watches_today, doubts, discontinuous: As the product says.
+        likelihoods: Those in the deflators, if the run centres what they multiply.
     """
 
     observe: Any
@@ -47,11 +50,12 @@ class Calendar:
     watches_today: Any
     doubts: Any
     discontinuous: bool | None = dataclasses.field(metadata={"static": True})
+    likelihoods: Likelihood | None = None
 
     @property
     def requests(self) -> list[Observable]:
         entries = jax.tree.leaves(self.observe, is_leaf=is_observable)
-        return [*filter(is_observable, entries), self.payments]
+        return list(filter(is_observable, [*entries, self.payments, self.likelihoods]))
 
     def for_run(self, name: str, model: Model, estimator: Estimator) -> "Calendar":
         """Without the laws that the product can do without and the run has no use for."""
@@ -70,7 +74,10 @@ class Calendar:
             return None if unwanted else entry
 
         observe = jax.tree.map(kept, self.observe, is_leaf=is_observable)
-        return dataclasses.replace(self, observe=observe)
+        centred = estimator.condition == "derivatives" and Likelihood in model.observables
+        wanted = centred and not is_users(model)
+        likelihoods = edited(_CERTAIN, date=self.payments.date) if wanted else None
+        return dataclasses.replace(self, observe=observe, likelihoods=likelihoods)
 
 
 Entry = tuple[Product, Calendar]
@@ -104,6 +111,28 @@ def _broken_rules(product: Product) -> Array:
     return broken_rules(product)
 
 
+class Piloted(NamedTuple):
+    """What a stack takes from a fixed pilot.
+
+    Attributes:
+        widths: For smoothing its steps and kinks.
+        baselines: The discounted cash flows' rough means. A likelihood ratio then multiplies only
+            the difference from those, which has the same mean derivative and far less noise.
+    """
+
+    widths: Any = None
+    baselines: Array | None = None
+
+
+class _Paid(NamedTuple):
+    """The cash flows, the arguments of the steps and kinks in them, and what multiplies them."""
+
+    amounts: Array
+    arguments: Any
+    deflators: Array
+    likelihoods: Array | None
+
+
 class Stack(NamedTuple):
     """Products of one ``likeness``, whose terms are stacked and evaluated as one array."""
 
@@ -115,6 +144,10 @@ class Stack(NamedTuple):
     def needs_widths(self) -> bool:
         smooth = self.terms.continuous_derivatives
         return self.estimator.order > (0 if smooth is None else smooth + 1)
+
+    @property
+    def needs_pilot(self) -> bool:
+        return self.needs_widths or self.calendar.likelihoods is not None
 
     def _each(self, fn: Any) -> Any:
         return jax.vmap(fn, axis_size=len(self.calendar.payments.date))
@@ -137,14 +170,14 @@ class Stack(NamedTuple):
             return edited(observed, values=True)
         return observed
 
-    def _amounts(
+    def _paid(
         self, terms: Any, widths: Any, observations: Iterator[Any], paths: int, mode: Mode
-    ) -> tuple[Array, Any, Array]:
-        """The cash flows, the arguments of the steps and kinks in them, and their deflators."""
+    ) -> _Paid:
         entries, structure = jax.tree.flatten(self.calendar.observe, is_leaf=is_observable)
         shown = [self._shown(entry, observations) for entry in entries]
         used = () if self.calendar.used is None else (with_paths(self.calendar.used),)
         deflators = next(observations)
+        likelihoods = None if self.calendar.likelihoods is None else next(observations)
 
         def cashflows(product: Product, shown: list[Any], used: Any) -> Array:
             pairs = zip(entries, shown, strict=True)
@@ -163,26 +196,32 @@ class Stack(NamedTuple):
             return with_sites(cashflows, widths, mode, *arguments)
 
         each = self._each(lambda *one: over_paths(one_path, paths, *one))
-        return *each(widths, terms, shown, used), deflators
+        return _Paid(*each(widths, terms, shown, used), deflators, likelihoods)
 
     def arguments(self, terms: Any, observations: Iterator[Any], paths: int) -> Any:
         """Those of the steps and kinks in the cash flows."""
-        return self._amounts(terms, None, observations, paths, "exact")[1]
+        return self._paid(terms, None, observations, paths, "exact").arguments
 
-    def widths(self, observations: Iterator[Any], paths: int) -> Any:
-        """The smoothing widths that a pilot's observations suggest, if any are needed."""
+    def piloted(self, observations: Iterator[Any], paths: int) -> Piloted:
         terms = with_paths(jax.lax.stop_gradient(self.terms))
-        seen = self.arguments(terms, observations, paths)
-        found = widths_from(seen, self.estimator.paths) if self.needs_widths else None
-        if found is None or not self.estimator.far:
-            return found
-        return jax.tree.map(lambda w, x: w * (x < 0).any(-1) * (x > 0).any(-1), found, seen)
+        amounts, seen, deflators, likelihoods = self._paid(
+            terms, None, observations, paths, "exact"
+        )
+        widths = widths_from(seen, self.estimator.paths) if self.needs_widths else None
+        if widths is not None and self.estimator.far:
+            widths = jax.tree.map(lambda w, x: w * (x < 0).any(-1) * (x > 0).any(-1), widths, seen)
+        if likelihoods is None:
+            return Piloted(widths)
+        means = jax.lax.stop_gradient(amounts * deflators).mean(-1)
+        return Piloted(widths, jnp.where(jnp.isfinite(means), means, 0))
 
-    def values(self, terms: Any, widths: Any, observations: Iterator[Any], paths: int) -> Array:
+    def values(self, terms: Any, pilot: Piloted, observations: Iterator[Any], paths: int) -> Array:
         mode = self.estimator.mode
         if mode == "nested" and not holds_users_code(self.terms):
             mode = "rounded"  # no built-in product has a kink on another's plateau
-        amounts, _, deflators = self._amounts(terms, widths, observations, paths, mode)
+        amounts, _, deflators, ratios = self._paid(terms, pilot.widths, observations, paths, mode)
         # XLA makes a comparison times NaN zero, which would hide a failed path.
         discounted = jnp.where(jnp.isnan(deflators), jnp.nan, amounts * deflators)
+        if ratios is not None:
+            discounted -= pilot.baselines * (ratios - 1)
         return discounted.sum(tuple(range(1, deflators.ndim - 1)))

@@ -18,7 +18,7 @@ from diffmc.core.functions import UserFunction
 from diffmc.core.grid import TimeGrid
 from diffmc.core.laws import coordinate
 from diffmc.core.model import Normals, Plannable, Simulation
-from diffmc.core.observables import Deflator, LogSpot, Observable, Spot, Variance
+from diffmc.core.observables import Deflator, Likelihood, LogSpot, Observable, Spot, Variance
 from diffmc.core.stepping import Stepping
 from diffmc.models.paths import scores
 from diffmc.models.paths.forwards import on_the_clock, since_now
@@ -80,6 +80,9 @@ class SpotModel(Plannable):
             def value(request: Observable, level: Array | None) -> Any:
                 if walk is not None and isinstance(request, BETWEEN_DATES):
                     return walk.show(request, grid, z, fine)
+                if isinstance(request, Likelihood):
+                    ratios = path.ratios if grid.steps else None
+                    return None if ratios is None else scores.weights(ratios, grid, request.date)
                 index = grid.index(request.date)
                 if isinstance(request, Deflator):
                     level = jnp.exp(-take_rows(interest, index)) if level is None else level

@@ -33,6 +33,7 @@ class Path(NamedTuple):
         variance: The spot's instantaneous variance at the step's end.
         interest: A random short rate's integral over the step.
         ratios: Likelihood ratios, for what the derivatives of the rest leave out.
+        scored: Positive if those hold much of the derivatives in the diffusion's parameters.
         jumps: The part of the move that comes at the very end of its step.
         arrivals: The part of a logarithm's move that comes in jumps inside its step.
         slopes: The share by which the step's variance grows for each unit that the path is higher.
@@ -47,6 +48,7 @@ class Path(NamedTuple):
     variance: ByStep | None = None
     interest: ByStep | None = None
     ratios: ByStep | None = None
+    scored: Float[Array, " #paths"] | None = None
     jumps: ByStep | None = None
     arrivals: Arrivals | None = None
     slopes: Float[Array, "steps #paths"] | None = None
@@ -64,7 +66,6 @@ class Traits(NamedTuple):
     state: int = 1
     on_a_bound: ArrayLike = False
     unstable: ArrayLike = False
-    rough: ArrayLike = False
     wide_bumps: ArrayLike = False
     density: ArrayLike = False
     commutative: bool = True

@@ -12,6 +12,7 @@ from diffmc.core.observables import (
     Conditional,
     Deflator,
     Interval,
+    Likelihood,
     Maximum,
     Minimum,
     Observable,
@@ -25,7 +26,7 @@ class Needs(NamedTuple):
     """What some requests ask of an asset's simulation.
 
     Attributes:
-        dates: Those to step to. A deflator is left out.
+        dates: Those to step to. Those of payments are left out.
         walk: Whether any needs more than values on dates.
         between: Whether any looks between the steps.
         survival: Whether any watches a barrier there.
@@ -48,7 +49,7 @@ class Needs(NamedTuple):
     def of(requests: Sequence[Observable]) -> "Needs":
         between = [request for request in requests if isinstance(request, BETWEEN_DATES)]
         intervals = [request for request in between if isinstance(request, Interval)]
-        dates = [request.date.ravel() for request in requests if not isinstance(request, Deflator)]
+        dates = [r.date.ravel() for r in requests if not isinstance(r, Deflator | Likelihood)]
         dates += [request.start.ravel() for request in between]
         return Needs(
             numpy_for(*dates).concatenate([np.zeros(1), *dates]),

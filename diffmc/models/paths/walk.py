@@ -17,6 +17,7 @@ from jaxtyping import Float
 from diffmc.core.arrays import after_steps, nonzero, prepend, take_rows
 from diffmc.core.grid import TimeGrid
 from diffmc.core.laws import Law, coordinate
+from diffmc.core.modules import edited
 from diffmc.core.observables import (
     Average,
     Conditional,
@@ -26,6 +27,7 @@ from diffmc.core.skew import Skew, on_bridge
 from diffmc.core.special import safe_sqrt
 from diffmc.models.paths.intervals import Steps, merged
 from diffmc.models.paths.motion import FineNormals, Motion, Path
+from diffmc.models.paths.scores import weights
 
 
 class Walk(NamedTuple):
@@ -144,7 +146,12 @@ class Walk(NamedTuple):
             deviation, normal = merged(*self.path.increments, first, last)
             origin = take_rows(self.values, first)
             mean = value - deviation * normal
-            return Law(mean, deviation[..., None, :], normal[..., None, :], origin, self.log)
+            law = Law(mean, deviation[..., None, :], normal[..., None, :], origin, self.log)
+            if self.path.ratios is None:
+                return law
+            likelihood, scored = weights(self.path.ratios, grid, request.date), self.path.scored
+            scored = None if scored is None else jnp.broadcast_to(scored, mean.shape)
+            return edited(law, _likelihood=likelihood, _scored=scored)
         if self.centre is None:
             return None
 
