@@ -15,8 +15,8 @@ from diffmc.core.functions import traced, with_closures_hidden
 from diffmc.core.inputs import is_traced
 from diffmc.core.internals import is_transformed
 from diffmc.core.modules import edited
+from diffmc.engine.breaks.choice import as_chosen
 from diffmc.engine.breaks.detection import unseen_breaks
-from diffmc.engine.breaks.line import along_line
 from diffmc.engine.fit.controls import Controlled, as_controls
 from diffmc.engine.fit.policies import with_policies
 from diffmc.engine.fit.samplers import as_sampler, fitted, with_coefficients
@@ -177,7 +177,9 @@ def estimates(
         items = _items(job, cast(Discounted, integrand), settings, rooms)
         return one_by_one(items, paths, goal, fields)
     run = edited(Run(plan.integrand, key, paths, sampler, chunk_size), sampler=plan.sampler)
-    sampled = along_line(plan.integrand, sampler) if job.follows_paths else plan.integrand
+    sampled = plan.integrand
+    if job.follows_paths:
+        sampled = as_chosen(sampled, sampler, job.derivative_order > 0 or is_transformed())
 
     # Run
     if goal is None:

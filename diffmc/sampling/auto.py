@@ -5,7 +5,7 @@ A pilot finds where the payoff pays, which suggests a few proposals. For each, t
 of Constantine (2015). The proposal that is best for plain sampling is often not the best for Sobol
 points, so each combination is tried on fresh points, and the least variance wins.
 
-For Greeks, a payoff with one kink or jump is also tried with its leading direction integrated out.
+A payoff with one kink or jump is also tried with its leading direction integrated out.
 """
 
 from typing import Any, NamedTuple, cast
@@ -155,13 +155,44 @@ def _missed(sampler: Composed, pilot: Pilot, values: Array) -> Array:
     return jnp.maximum(whole - 4 * values.var((1, 2)), 0)
 
 
+class _Trial(NamedTuple):
+    sampler: Composed
+    variances: Array
+    missed: Array
+
+
+def _line_trial(
+    start: _Trial, problem: Problem, target: Problem, pilot: Pilot, points: Columns, key: Key
+) -> _Trial | None:
+    """With the leading direction of ``start`` integrated out, if the problem has one break."""
+    proposal = start.sampler.proposal
+    if (lines := problem.along(proposal, True)) is None:
+        return None
+    sampler = _for_lines(start.sampler, lines, points[:, -_LINE_GRADIENTS:], key)
+    lined = cast(Problem, target.along(proposal, False))
+    values = _trial(sampler, lined, pilot, points[:, : _LINE_REPLICATES * _TRIAL_SIZE])
+    return _Trial(sampler, _variances(values), start.missed)
+
+
+def _best(trials: _Trial, costs: np.ndarray, pilot: Pilot, certain: Array) -> tuple[Array, Array]:
+    """Which trial has the least variance for its cost, and its gain over plain sampling."""
+    plain, varies = jnp.exp(log_variances(pilot, 0.0)), jnp.ptp(pilot.values, axis=1) > 0
+    relative = jnp.maximum(
+        (trials.variances + trials.missed) / plain, jnp.finfo(plain.dtype).eps ** 2
+    )
+    relative = jnp.where(varies, relative, 1)
+    # Each output's variance is set against its best, so that none is given up for another.
+    regret = (relative / relative.min(0)).mean(1) * costs
+    best = jnp.where(certain, 0, jnp.nan_to_num(regret, nan=jnp.inf).argmin())
+    return best, 1 / jnp.where(varies, relative[best], 0).max()
+
+
 class Auto(Recipe):
     """Scrambled Sobol points with a learned rotation, and whichever proposal does best with them.
 
     Args:
         replicates: As for ``Sobol``, but by default 16 to 32.
-        greeks: Choose for the derivatives in the model's parameters as well as for the price. A
-            payoff with one kink or jump may then have its leading direction integrated out.
+        greeks: Choose for the derivatives in the model's parameters as well as for the price.
         pilot: The paths in each stage of the search; 4,096 by default.
 
     Print what ``fit`` returns to see the choice and the gain to expect.
@@ -195,34 +226,22 @@ class Auto(Recipe):
         check_key = stream_key(key, Stream.CHECK.value)
         points = sobol_normals(check_key, dim, _TRIAL_REPLICATES, _TRIAL_SIZE).reshape(dim, -1)
 
-        def trial(option: _Option) -> tuple[Composed, Array, Array]:
+        def trial(option: _Option) -> _Trial:
             sampler = _candidate(option, space, evidence, key)
             values = _trial(sampler, target, found.pilot, points)
-            return sampler, _variances(values), _missed(sampler, found.pilot, values)
+            return _Trial(sampler, _variances(values), _missed(sampler, found.pilot, values))
 
         options = _Option(*map(np.array, zip(*_OPTIONS.values(), strict=True)))
         trials, costs = lax.map(trial, options), options.handicap
         paths = found.paths + len(_OPTIONS) * points.shape[1]
         counts = {"paths": paths, "gradients": jnp.uint32(pilot.z.shape[1])}
-        start, _, missed = jax.tree.map(lambda x: x[_WIDENED], trials)
-        if self.greeks and (lines := problem.along(start.proposal, True)) is not None:
-            sampler = _for_lines(start, lines, points[:, -_LINE_GRADIENTS:], key)
-            tried = points[:, : _LINE_REPLICATES * _TRIAL_SIZE]
-            lined = cast(Problem, target.along(start.proposal, False))
-            own = sampler, _variances(_trial(sampler, lined, found.pilot, tried)), missed
-            trials = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), trials, own)
+        start = jax.tree.map(lambda x: x[_WIDENED], trials)
+        if (lined := _line_trial(start, problem, target, found.pilot, points, key)) is not None:
+            trials = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), trials, lined)
             costs = np.append(costs, _LINE_COST * costs.min())
-            counts["lines"] = jnp.uint32(_LINE_GRADIENTS + tried.shape[1])
-        candidates, variances = trials[0], trials[1] + trials[2]
-        plain = jnp.exp(log_variances(found.pilot, 0.0))
-        varies = jnp.ptp(found.pilot.values, axis=1) > 0
-        eps = jnp.finfo(plain.dtype).eps
-        relative = jnp.where(varies, jnp.maximum(variances / plain, eps**2), 1)
-        # Each output's variance is set against its best, so that none is given up for another.
-        regret = (relative / relative.min(0)).mean(1) * costs
-        best = jnp.where(problem.certain, 0, jnp.nan_to_num(regret, nan=jnp.inf).argmin())
-        chosen = jax.tree.map(lambda x: x[best], candidates)
-        ratio = 1 / jnp.where(varies, relative[best], 0).max()
+            counts["lines"] = jnp.uint32(_LINE_GRADIENTS + _LINE_REPLICATES * _TRIAL_SIZE)
+        best, ratio = _best(trials, costs, found.pilot, problem.certain)
+        chosen = jax.tree.map(lambda x: x[best], trials.sampler)
         return Chosen(
             points=SobolPoints(self.replicates, _LEAST_REPLICATES),
             rotations=chosen.rotations,

@@ -80,3 +80,13 @@ def test_zero_vol_stays_exact():
     assert estimate.value == pytest.approx(
         np.exp(-0.05) * (100 * np.exp(0.05 * FIXINGS.mean()) - 90)
     )
+
+
+@pytest.mark.slow
+def test_a_barriers_greeks_are_conditioned_where_the_weights_are_mild():
+    option = dm.Barrier(100, 1, 90, "down-and-out", monitoring=[0.25, 0.5, 0.75, 1])
+    sobol, auto = (
+        dm.greeks(black_scholes(), option, key=0, sampler=s) for s in (dm.Sobol(), dm.Auto())
+    )
+    found, error = (auto.value.spot, auto.stderr.spot), sobol.stderr.spot
+    assert_agrees(found, sobol.value.spot, cap=3 * error, reference_error=error)

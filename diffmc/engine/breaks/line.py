@@ -16,11 +16,8 @@ from jax import Array, lax
 
 from diffmc.core.arrays import nonzero, with_paths
 from diffmc.core.breaks import derivatives_of
-from diffmc.core.inputs import hosted
 from diffmc.engine.kernel import AS_WRITTEN, Derived, Estimator, Integrand, Kernel
-from diffmc.sampling.auto import ALONG_LINE, Chosen
 from diffmc.sampling.line import REACH, Line, Positions
-from diffmc.sampling.sampler import Sampler
 
 _MOST_STEPS, _FIRST_STEP, _LONGEST_STEP = 24, -0.5, 2.0
 _LAST_STEP = 1e-5  # the secant method's error is then far less
@@ -32,7 +29,8 @@ Argument = Callable[[Positions], Array]
 
 
 def _arguments(kernel: Kernel, terms: Any, observed: Any, paths: int) -> Array:
-    found = jax.tree.leaves(kernel.arguments and kernel.arguments(terms, observed, paths))
+    assert kernel.arguments is not None
+    found = jax.tree.leaves(kernel.arguments(terms, observed, paths))
     return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, found)])
 
 
@@ -158,13 +156,3 @@ class AlongLine(Derived):
             )
 
         return kernel._replace(observe=lambda *seen: seen, pay=pay, arguments=None)
-
-
-def along_line(integrand: Integrand, sampler: Sampler) -> Integrand:
-    """As the sampler's fit has found best."""
-    if not isinstance(sampler, Chosen):
-        return integrand
-    wanted = hosted(sampler.option) == ALONG_LINE
-    if isinstance(wanted, jax.core.Tracer):
-        return AlongLine(integrand, sampler.proposal, wanted * 1.0)
-    return AlongLine(integrand, sampler.proposal) if wanted else integrand

@@ -55,7 +55,8 @@ class Calendar:
     @property
     def requests(self) -> list[Observable]:
         entries = jax.tree.leaves(self.observe, is_leaf=is_observable)
-        return list(filter(is_observable, [*entries, self.payments, self.likelihoods]))
+        every: list[Any] = [*entries, self.payments, self.likelihoods]
+        return [entry for entry in every if is_observable(entry)]
 
     def for_run(self, name: str, model: Model, estimator: Estimator) -> "Calendar":
         """Without the laws that the product can do without and the run has no use for."""
@@ -196,7 +197,8 @@ class Stack(NamedTuple):
             return with_sites(cashflows, widths, mode, *arguments)
 
         each = self._each(lambda *one: over_paths(one_path, paths, *one))
-        return _Paid(*each(widths, terms, shown, used), deflators, likelihoods)
+        amounts, arguments = each(widths, terms, shown, used)
+        return _Paid(amounts, arguments, deflators, likelihoods)
 
     def arguments(self, terms: Any, observations: Iterator[Any], paths: int) -> Any:
         """Those of the steps and kinks in the cash flows."""
@@ -222,6 +224,6 @@ class Stack(NamedTuple):
         amounts, _, deflators, ratios = self._paid(terms, pilot.widths, observations, paths, mode)
         # XLA makes a comparison times NaN zero, which would hide a failed path.
         discounted = jnp.where(jnp.isnan(deflators), jnp.nan, amounts * deflators)
-        if ratios is not None:
+        if ratios is not None and pilot.baselines is not None:
             discounted -= pilot.baselines * (ratios - 1)
         return discounted.sum(tuple(range(1, deflators.ndim - 1)))

@@ -1,0 +1,38 @@
+"""How a payoff's kinks and jumps are met under the sampler that ``Auto`` has chosen."""
+
+import jax
+import numpy as np
+
+from diffmc.core.inputs import hosted
+from diffmc.engine.breaks.line import AlongLine
+from diffmc.engine.kernel import AS_WRITTEN, Derived, Estimator, Integrand, Kernel
+from diffmc.sampling.auto import ALONG_LINE, Chosen
+from diffmc.sampling.sampler import Sampler
+
+# A conditioned payoff may pay where the weights are large, and their variance is exp(shift²).
+_LONGEST_SHIFT = 2.0
+
+
+class Conditioned(Derived):
+    """Its derivatives take the expectation of a last move, though the sampler has weights."""
+
+    base: Integrand
+
+    def _kernel(self, estimator: Estimator = AS_WRITTEN) -> Kernel:
+        wanted = estimator.order and not estimator.far
+        return self.base._kernel(
+            estimator._replace(condition="derivatives") if wanted else estimator
+        )
+
+
+def as_chosen(integrand: Integrand, sampler: Sampler, differentiated: bool) -> Integrand:
+    """Along lines if the fit found that best, or else conditioned if the weights are mild."""
+    if not isinstance(sampler, Chosen):
+        return integrand
+    lines = hosted(sampler.option) == ALONG_LINE
+    if isinstance(lines, jax.core.Tracer):
+        return AlongLine(integrand, sampler.proposal, lines * 1.0)
+    if lines:
+        return AlongLine(integrand, sampler.proposal)
+    mild = np.linalg.norm(sampler.proposal.shift, axis=1).max() < _LONGEST_SHIFT  # type: ignore[union-attr]
+    return Conditioned(integrand) if differentiated and mild else integrand
