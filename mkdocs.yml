@@ -13,6 +13,9 @@ nav:
       - models.md
       - products.md
       - inputs.md
+      - dates.md
+      - market.md
+      - files.md
       - early-exercise.md
       - greeks.md
       - samplers.md
@@ -29,6 +32,7 @@ nav:
   - API reference:
       - api/diffmc.md
       - api/analytic.md
+      - api/market.md
       - api/extend.md
 
 validation:

@@ -1,6 +1,6 @@
 """Differentiable Monte Carlo pricing in JAX."""
 
-from diffmc import analytic, extend, plot
+from diffmc import analytic, extend, market, plot
 from diffmc.calibration.fit import calibrate
 from diffmc.calibration.formulae import closed_form
 from diffmc.calibration.result import Calibration
@@ -18,6 +18,7 @@ from diffmc.engine.price import expectation, price
 from diffmc.engine.simulate import simulate
 from diffmc.exercise.bermudan import Bermudan
 from diffmc.exercise.bounds import fit_exercise, upper_bound
+from diffmc.lifecycle.as_of import as_of
 from diffmc.models.black_scholes import BlackScholes
 from diffmc.models.dividends import Dividends
 from diffmc.models.heston import Heston
@@ -129,6 +130,7 @@ __all__ = [
     "YieldSpreadOption",
     "abcd_vols",
     "analytic",
+    "as_of",
     "calibrate",
     "closed_form",
     "compare",
@@ -143,6 +145,7 @@ __all__ = [
     "integrand",
     "linear_indicator",
     "load",
+    "market",
     "merge",
     "mlmc",
     "mlmc_study",

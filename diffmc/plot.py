@@ -1,21 +1,20 @@
 """Figures. They need matplotlib, which the ``plot`` extra installs."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from diffmc.core.extras import optional
 from diffmc.core.inputs import check_type
+from diffmc.market.surface import FittedSurface
 from diffmc.multilevel.study import MultilevelStudy
 
-__all__ = ["multilevel"]
+__all__ = ["multilevel", "smiles"]
 
 
 def _figure(**settings: Any) -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("plots need matplotlib: pip install matplotlib") from error
-    return pyplot.figure(layout="constrained", **settings)
+    return optional("matplotlib.pyplot", "plot", "a plot").figure(layout="constrained", **settings)
 
 
 def multilevel(study: MultilevelStudy, title: str | None = None) -> Any:
@@ -61,6 +60,30 @@ def multilevel(study: MultilevelStudy, title: str | None = None) -> Any:
         panels[3].set(xlabel="tol", ylabel="tol² × cost")
     for panel in panels:
         panel.legend(fontsize="small")
+    if title is not None:
+        figure.suptitle(title)
+    return figure
+
+
+def smiles(surface: FittedSurface, title: str | None = None) -> Any:
+    """A panel for each expiry, with the fitted vols against the bids and asks."""
+    check_type("surface", surface, FittedSurface, "what market.fit_surface returns")
+    quotes, (bids, asks) = surface.chain._quotes, surface.chain._vol_spreads()
+    times = np.unique(quotes["time"])
+    columns = math.ceil(math.sqrt(len(times)))
+    rows = math.ceil(len(times) / columns)
+    figure = _figure(figsize=(1 + 3 * columns, 1 + 2.2 * rows))
+    for i, time in enumerate(times):
+        own, panel = quotes["time"] == time, figure.add_subplot(rows, columns, i + 1)
+        quoted, expiry = quotes["strike"][own], quotes["expiry"][own][0]
+        strikes = np.linspace(0.97 * quoted[0], 1.03 * quoted[-1], 200)
+        panel.plot(quoted, 100 * asks[own], "v", color="C3", markersize=2, label="ask")
+        panel.plot(strikes, 100 * surface.vol(time, strikes), "k", linewidth=0.7, label="fit")
+        panel.plot(quoted, 100 * bids[own], "^", color="C0", markersize=2, label="bid")
+        panel.set_title(str(expiry) if expiry.dtype.kind == "M" else f"{time:.3g} years", size=10)
+    figure.axes[0].legend(fontsize="small")
+    figure.supxlabel("strike")
+    figure.supylabel("implied vol, %")
     if title is not None:
         figure.suptitle(title)
     return figure

@@ -1,48 +1,56 @@
-"""Reading a CSV file of quotes."""
+"""Columns of numbers from a file of quotes. A fault ends the program."""
 
 import re
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-_UNITS = {"D": 1 / 365, "W": 7 / 365, "M": 1 / 12, "Y": 1.0, "": 1.0}
+import diffmc as dm
+
+_UNITS = {"D": 1 / 365, "W": 7 / 365, "M": 1 / 12, "Y": 1.0}
+
+
+def add_reading_options(parser) -> None:
+    """The keywords of ``market.read``, which its messages name."""
+    parser.add_argument("--sheet")
+    parser.add_argument("--decimal", choices=".,")
+    parser.add_argument("--dayfirst", choices=["True", "False"], type=str.title)
+    parser.add_argument("--units", nargs="+", default=[], metavar="COLUMN=UNIT")
+
+
+def read(path: Path, options):
+    dayfirst = options.dayfirst and options.dayfirst == "True"
+    units = dict(pair.partition("=")[::2] for pair in options.units)
+    try:
+        return dm.market.read(
+            path, sheet=options.sheet, decimal=options.decimal, dayfirst=dayfirst, units=units
+        )
+    except OSError as error:
+        raise SystemExit(str(error)) from None
+    except ValueError as error:
+        hint = "\nHere a keyword is an option: --dayfirst True, --decimal , or --units vol=%"
+        raise SystemExit(f"{error}{hint * ('=' in str(error))}") from None
 
 
 class Table:
-    """Columns by name, whatever their case, order or separator. A fault ends the program."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        try:
-            data = path.read_bytes()
-            encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-            header = next((line for line in data.decode(encoding).splitlines() if line.strip()), "")
-            options = {"sep": max(",;\t", key=header.count), "encoding": encoding, "header": None}
-            cells = pd.read_csv(path, dtype=str, **options).dropna(how="all")
-        except (OSError, ValueError) as error:
-            raise SystemExit(f"{path}: cannot be read as a CSV file: {error}") from None
-        if len(cells) < 2:
-            raise SystemExit(f"{path}: needs a header and at least one row of quotes")
-        self._names, self._cells = [str(x).strip().lower() for x in cells.iloc[0]], cells.iloc[1:]
+    def __init__(self, path: Path, options) -> None:
+        self.path, self._frame = path, read(path, options)
 
     def __contains__(self, name: str) -> bool:
-        return name in self._names
+        return name in self._frame
 
     def numbers(self, *names: str, times: bool = False) -> np.ndarray:
         """The first of the columns that exists. With ``times``, cells such as 6M count as years."""
         name = next((name for name in names if name in self), None)
-        if name is None or self._names.count(name) > 1:
+        if name is None or f"{name}_2" in self:
             raise SystemExit(
                 f"{self.path}: needs one column named {' or '.join(names)}; "
-                f"has {', '.join(self._names)}"
+                f"has {', '.join(self._frame)}"
             )
         values = []
-        for row, cell in enumerate(self._cells.iloc[:, self._names.index(name)]):
-            text, unit = re.fullmatch(
-                r"(.*?)([DWMY]?)" if times else r"(.*)()", str(cell).strip().upper(), re.S
-            ).groups()
-            values.append(pd.to_numeric(text, errors="coerce") * _UNITS[unit])
-            if not np.isfinite(values[-1]):
+        for row, cell in enumerate(self._frame[name]):
+            tenor = times and re.fullmatch(r"(\d+\.?\d*) ?([DWMY]?)", str(cell).upper())
+            values.append(float(tenor[1]) * _UNITS[tenor[2] or "Y"] if tenor else cell)
+            if not (isinstance(values[-1], float) and np.isfinite(values[-1])):
                 raise SystemExit(f"{self.path}: row {row}: {name} must be a number; got {cell!r}")
-        return np.array(values, float)
+        return np.array(values)

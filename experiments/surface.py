@@ -14,7 +14,7 @@ import numpy as np
 
 import diffmc as dm
 from experiments import peers
-from experiments.files import Table
+from experiments.files import Table, add_reading_options
 from experiments.style import figure
 from experiments.timing import best_of, machine, seconds
 
@@ -41,8 +41,8 @@ class Market(NamedTuple):
         )
 
 
-def read(path: Path) -> Market:
-    table = Table(path)
+def read(path: Path, options) -> Market:
+    table = Table(path, options)
     spots, expiries = table.numbers("spot"), table.numbers("test_maturity", "maturity", times=True)
     nodes = np.unique(np.c_[expiries, table.numbers("test_zero_rate", "zero_rate")], axis=0)
     if np.ptp(spots) > 0 or len(nodes) > len(set(expiries)):
@@ -104,11 +104,12 @@ def main() -> None:
     parser.add_argument("--model", choices=["heston", "bates", "local"], default="heston")
     parser.add_argument("--simulate", action="store_true", help="fit by simulation, not by Fourier")
     parser.add_argument("--out", type=Path, default=Path("build/surface.png"))
+    add_reading_options(parser)
     options = parser.parse_args()
     dm.setup()
     print(machine())
     try:
-        market = read(options.quotes) if options.quotes else generated()
+        market = read(options.quotes, options) if options.quotes else generated()
         vols = (
             local(market)
             if options.model == "local"

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import diffmc as dm
-from experiments.files import Table
+from experiments.files import Table, add_reading_options
 from experiments.style import figure
 from experiments.timing import machine
 
@@ -52,8 +52,8 @@ class Market(NamedTuple):
         return list(map(at_the_money, self.expiries, self.tenors))
 
 
-def read(vols: Path, curve: Path) -> Market:
-    quotes, rates = Table(vols), Table(curve)
+def read(vols: Path, curve: Path, options) -> Market:
+    quotes, rates = Table(vols, options), Table(curve, options)
     if "par_rate" in rates:
         columns = rates.numbers("maturity", times=True), rates.numbers("par_rate")
         built, period = dm.Curve.from_swaps(*columns), 1.0
@@ -113,13 +113,14 @@ def main() -> None:
     parser.add_argument("--paths", type=int, default=2**12)
     parser.add_argument("--max-iterations", type=int, default=10, help="of the simulated fit")
     parser.add_argument("--out", type=Path, default=Path("build/swaptions.png"))
+    add_reading_options(parser)
     options = parser.parse_args()
     if len(options.files) not in (0, 2):
         parser.error("give a vols file and a curve file, or neither")
     dm.setup()
     print(machine())
     try:
-        market = read(*options.files) if options.files else generated()
+        market = read(*options.files, options) if options.files else generated()
         model, start = model_of(market)
         unit, name = (1e4, "basis points") if market.convention == "normal" else (100, "vol points")
         fit = functools.partial(

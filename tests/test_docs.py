@@ -18,6 +18,8 @@ LAYERS = [
     "risk",
     "multilevel",
     "exercise",
+    "lifecycle",
+    "market",
     "calibration",
     "storage",
 ]
@@ -37,7 +39,7 @@ def test_the_reference_lists_every_public_name():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES if page.parent.name == "api")
     names = {
         f"{module.__name__}.{name}"
-        for module in (dm, dm.analytic, dm.extend, dm.plot)
+        for module in (dm, dm.analytic, dm.extend, dm.market, dm.plot)
         for name in module.__all__
         if not inspect.ismodule(getattr(module, name))
     }

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from diffmc.analytic.implied import CONVENTIONS
+from diffmc.calibration.chains import quotes_of
 from diffmc.calibration.formulae import check_formula
 from diffmc.calibration.objective import Objective, easier_to_price
 from diffmc.calibration.quotes import check_quotes, terms_on_host
@@ -29,6 +30,7 @@ from diffmc.engine.fit.samplers import as_sampler, fitted
 from diffmc.engine.plan.contract import Discounted
 from diffmc.engine.programs.host import check_agreement, check_untraced, interruptions, progress_bar
 from diffmc.engine.run.run import Run, as_paths
+from diffmc.market.chain import Chain
 from diffmc.products.portfolio import Portfolio, as_products
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.random import as_key
@@ -76,8 +78,8 @@ def _curves_move(unknowns: Unknowns, x: np.ndarray) -> bool:
 
 def calibrate(
     model: Model | Callable[[Any], Model],
-    products: Iterable[Product | Portfolio],
-    prices: Numbers,
+    products: Iterable[Product | Portfolio] | Chain,
+    prices: Numbers | None = None,
     *,
     free: str | Iterable[str] | None = None,
     key: Any = None,
@@ -100,7 +102,8 @@ def calibrate(
 
     Args:
         model: The model to start from, or a JAX function from ``start`` to a model.
-        products: One for each quote, in any order. They share paths.
+        products: One for each quote, in any order. They share paths. Or a ``market.Chain``,
+            which brings its mids as ``prices``, and ``weights`` from its spreads.
         prices: The market's quotes: a list, an array or a pandas column.
         free: The fields to fit, such as ``["v0", "rho"]`` or ``"vols[3]"``. With ``start`` they are
             its fields, and by default all.
@@ -117,9 +120,14 @@ def calibrate(
         paths: 32,768 by default. It and the other arguments are as for ``price``.
     """
     check_untraced("calibrate")
+    convention = as_choice("quoted_as", quoted_as, ("price", *CONVENTIONS))
+    if isinstance(products, Chain) != (prices is None):
+        raise TypeError("prices must be given with a list of products, and not with a Chain")
+    if isinstance(products, Chain):  # which has screened its quotes, allowing for their spreads
+        products, prices, own = quotes_of(products, convention)
+        weights, check_arbitrage = own if weights is None else weights, False
     unknowns, items = Unknowns.of(model, start, free), as_products("products", products)
     first, limits = unknowns.built(unknowns.tree), unknowns.bounds(bounds)
-    convention = as_choice("quoted_as", quoted_as, ("price", *CONVENTIONS))
     products, prices, weights = aligned(products=products, prices=prices, weights=weights)
     rows = Rows(prices, weights, products)
     quotes = rows.column("prices", prices, len(items), "products")

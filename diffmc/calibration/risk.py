@@ -7,6 +7,7 @@ the Jacobian. So nothing more is compiled, and it takes at most one product for 
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -27,11 +28,16 @@ from diffmc.core.inputs import check_type
 from diffmc.core.model import Model
 from diffmc.engine.plan.book import Priceable
 from diffmc.engine.run.run import as_paths
+from diffmc.market.surface import FittedSurface
+from diffmc.models.local_vol import LocalVol
 from diffmc.risk.greeks import greeks
 from diffmc.risk.merge import merge
+from diffmc.risk.result import Greeks
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.random import as_key, stream_key
 from diffmc.sampling.sampler import Sampler
+
+Runs = Callable[[Model], list[Greeks]]
 
 _RUNS = 8  # independent ones, whose spread gives the error
 _MOST_PRODUCTS = 200
@@ -121,7 +127,7 @@ def _exposed(unknowns: Unknowns, x: Array) -> Model:
 
 
 def quote_risk(
-    calibration: Calibration,
+    calibration: Calibration | FittedSurface,
     product: Priceable,
     *,
     key: Any,
@@ -136,12 +142,46 @@ def quote_risk(
     The result has a last axis over the quotes, in their own convention: for vols it is a vega.
     Numbers at a bound stay there. The error is that of the product's own Greeks, and leaves out
     the calibration's. The keywords are those of ``price``.
+
+    Given what ``market.fit_surface`` returns, it prices under that local vol, and has a vega for
+    each of the chain's ``quotes``. Their spreads and the forwards are held fixed.
     """
-    check_type("calibration", calibration, Calibration, "what calibrate returns")
-    calibration = dataclasses.replace(calibration, _objective=calibration._objective.here())
-    objective, x, words = calibration._objective, calibration.values, as_key(key)
+    kinds = Calibration, FittedSurface
+    check_type("calibration", calibration, kinds, "what calibrate or market.fit_surface returns")
     settings: Any = {"sampler": sampler, "max_step": max_step, "scheme": scheme}
     settings |= {"controls": controls, "paths": -(-as_paths(paths) // _RUNS)}
+    keys = [stream_key(as_key(key), 2**16 + i) for i in range(_RUNS)]
+
+    def runs_under(model: Model) -> list[Greeks]:
+        return [greeks(model, product, key=own, **settings) for own in keys]
+
+    if isinstance(calibration, FittedSurface):
+        return _through_surface(calibration, runs_under)
+    return _through_calibration(calibration, runs_under)
+
+
+def _estimate(
+    runs: list[Greeks], risks: np.ndarray, stderr: np.ndarray, flags: Any = 0
+) -> Estimate:
+    """With the doubts of the Greeks that it comes from."""
+    summary = dataclasses.replace(merge(runs)._summary(), _step_pilot=None)
+    shaped = jax.tree.map(lambda a: jnp.broadcast_to(a[..., None], stderr.shape), summary)
+    value, error, flags = jnp.asarray(risks), jnp.asarray(stderr), shaped.flags | flags
+    return dataclasses.replace(shaped, value=value, stderr=error, flags=flags, replicates=_RUNS)
+
+
+def _through_surface(surface: FittedSurface, runs_under: Runs) -> Estimate:
+    chain = surface.chain
+    runs = runs_under(LocalVol(chain.spot, surface, chain.rate, chain.dividend))
+    gradients = np.stack([run.value.vol.vols for run in runs])
+    vegas = surface._quote_vegas(gradients.reshape(-1, surface.vols.size))
+    vegas = vegas.reshape(*gradients.shape[:-2], -1)
+    return _estimate(runs, vegas.mean(0), vegas.std(0, ddof=1) / np.sqrt(_RUNS))
+
+
+def _through_calibration(calibration: Calibration, runs_under: Runs) -> Estimate:
+    calibration = dataclasses.replace(calibration, _objective=calibration._objective.here())
+    objective, x = calibration._objective, calibration.values
     unknowns, found = objective.unknowns, objective.at(x)
     slopes = np.asarray(
         jax.jacfwd(lambda x: ravel_pytree(_exposed(unknowns, x))[0])(jnp.asarray(x))
@@ -151,10 +191,7 @@ def quote_risk(
             f"{unknowns.labels[i]} moves the quotes but none of the model's fields, so Greeks "
             "cannot reach it; keep it in a field of the model, and not in a closure"
         )
-    model = _exposed(unknowns, jnp.asarray(x))
-    runs = [
-        greeks(model, product, key=stream_key(words, 2**16 + i), **settings) for i in range(_RUNS)
-    ]
+    runs = runs_under(_exposed(unknowns, jnp.asarray(x)))
     gradients = np.stack([np.asarray(run._flat.value)[..., : len(slopes)] @ slopes for run in runs])
 
     roots = np.sqrt(np.asarray(objective.weights))
@@ -164,16 +201,8 @@ def quote_risk(
     parts = zip(*(_solved(calibration, found, approximate, loads, g) for g in each), strict=True)
     risks, stderr, solved = (np.reshape(part, (*gradients.shape[1:-1], -1)) for part in parts)
 
-    summary = dataclasses.replace(merge(runs)._summary(), _step_pilot=None)
-    shaped = jax.tree.map(lambda a: jnp.broadcast_to(a[..., None], stderr.shape), summary)
     unsure = not calibration.converged or bool(calibration.unidentified)
-    result = dataclasses.replace(
-        shaped,
-        value=jnp.asarray(risks),
-        stderr=jnp.asarray(stderr),
-        flags=shaped.flags | flag(Doubt.UNSETTLED, unsure | ~solved),
-        replicates=_RUNS,
-    )
+    result = _estimate(runs, risks, stderr, flag(Doubt.UNSETTLED, unsure | ~solved))
     if unsure:
         warn(result._explain()[Doubt.UNSETTLED])
     elif not solved.all():

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,46 +53,71 @@ def zero_rates_from_discounts(times: Numbers, discounts: Numbers) -> tuple[np.nd
     return quotes.times, -jnp.log(quotes.values) / quotes.times
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+class Swaps(NamedTuple):
+    """Each has a row of periods on each leg, in years. Spare periods have no length.
+
+    A floating period pays the growth of the curve from its start to its end.
+    """
+
+    fixed_payments: np.ndarray
+    accruals: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+    floating_payments: np.ndarray
+
+
+# A curve's interpolation: from its times, its zero rates and some dates to the interest by then.
+Accumulated = Callable[[Any, Array, Any], Array]
+
+
+@functools.partial(jax.jit, static_argnums=0)
 @broadcasting
 def _solve(
-    par_rates: Array, maturities: tuple[float, ...], period: float, accumulated: Any
+    accumulated: Accumulated, times: Array, par_rates: Array, swaps: Swaps, discount: Any
 ) -> Array:
     import optimistix  # slow to import
 
-    times = np.array(maturities)
-    # Coupons are counted back from maturity, so any short period comes first.
-    ends = np.maximum(times[:, None] - period * np.arange(np.ceil(times[-1] / period) + 1), 0)
+    def mismatch(zero_rates: Array, given: Any) -> Array:
+        own = times, zero_rates
+        pillars, rates = given[1] or own
+        fixed, floating = (
+            jnp.exp(-accumulated(pillars, rates, x))
+            for x in (swaps.fixed_payments, swaps.floating_payments)
+        )
+        interest = jnp.expm1(accumulated(*own, swaps.ends) - accumulated(*own, swaps.starts))
+        return (interest * floating).sum(1) / (swaps.accruals * fixed).sum(1) - given[0]
 
-    def mismatch(zero_rates: Array, par_rates: Array) -> Array:
-        discounts = jnp.exp(-accumulated(times, zero_rates, ends[:, :-1]))
-        return (1 - discounts[:, 0]) / (-np.diff(ends) * discounts).sum(1) - par_rates
-
-    close = 100 * float(jnp.finfo(par_rates.dtype).eps) / min(maturities[0], 1)
+    close = 100 * float(jnp.finfo(par_rates.dtype).eps)
     solver: Any = optimistix.Newton(rtol=close, atol=close)
-    found: Any = optimistix.root_find(
-        mismatch, solver, par_rates, par_rates, max_steps=50, throw=False
-    )
-    return found.value * jnp.where(abs(mismatch(found.value, par_rates)) < 10 * close, 1, jnp.nan)
+    given = par_rates, discount
+    found: Any = optimistix.root_find(mismatch, solver, par_rates, given, max_steps=30, throw=False)
+    solved = abs(mismatch(found.value, given)) < 10 * close / jnp.minimum(times[0], 1)
+    return found.value * jnp.where(solved, 1, jnp.nan)
 
 
-def zero_rates_from_swaps(
-    maturities: Numbers,
-    rates: Numbers,
-    period: float,
-    accumulated: Callable[[np.ndarray, Array, np.ndarray], Array],
-) -> tuple[np.ndarray, Array]:
-    """``accumulated(times, zero_rates, dates)`` is the curve's own interpolation."""
-    quotes = Quotes(("maturities", "rates"), maturities, rates)
-    period = as_duration("period", period)
+def zero_rates_at_par(
+    quotes: Quotes, swaps: Swaps, accumulated: Accumulated, discount: Any = None
+) -> Array:
+    """At the quotes' times. ``discount`` is the times and zero rates of a curve to discount on."""
     quotes.require_decimals("rates")
-    quotes.rows.require(quotes.given_times > 0, lambda i: "maturities must be after today; got 0")
-    times = quotes.times
-    zero_rates = _solve(quotes.values, tuple(times.tolist()), period, accumulated)
+    zero_rates = _solve(accumulated, quotes.times, quotes.values, swaps, discount)
     if (known := concrete(zero_rates)) is not None and not np.isfinite(known).all():
         rates = np.asarray(concrete(quotes.values))
-        odd = times[abs(np.diff(rates, prepend=rates[0])).argmax()]
+        odd = quotes.times[abs(np.diff(rates, prepend=rates[0])).argmax()]
         raise ValueError(
             f"no positive discount factors give these rates; check those near {odd:g} years"
         )
-    return times, zero_rates
+    return zero_rates
+
+
+def zero_rates_from_swaps(
+    maturities: Numbers, rates: Numbers, period: float, accumulated: Accumulated
+) -> tuple[np.ndarray, Array]:
+    quotes = Quotes(("maturities", "rates"), maturities, rates)
+    period = as_duration("period", period)
+    quotes.rows.require(quotes.given_times > 0, lambda i: "maturities must be after today; got 0")
+    end = quotes.times[:, None]
+    # Coupons are counted back from maturity, so any short period comes first.
+    dates = np.maximum(end - period * np.arange(np.ceil(end.max() / period) + 1), 0)
+    swaps = Swaps(dates[:, :-1], -np.diff(dates), 0 * end, end, end)
+    return quotes.times, zero_rates_at_par(quotes, swaps, accumulated)

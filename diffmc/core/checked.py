@@ -6,10 +6,11 @@ warns. Inside ``jit`` they are not known, so the rules become flags on the resul
 
 import contextlib
 import dataclasses
+import functools
 import math
 import types
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterable, Iterator, ValuesView
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from diffmc.core.arrays import broadcasting
+from diffmc.core.dated import Dated, deferred
 from diffmc.core.doubts import Doubt, flag, warn
 from diffmc.core.inputs import Numbers, as_array, check_rank, concrete
 
@@ -92,8 +94,47 @@ PLAUSIBLE_VOL = 3.0
 PLAUSIBLE_RATE = 1.0
 
 
-class Checked(eqx.Module):
+@functools.lru_cache(maxsize=1024)
+def _date_arguments(kind: Any) -> tuple[str, ...]:
+    """A user's own constructor may do what it likes with dates, unless their field says so."""
+    owner = next(base for base in kind.__mro__ if "__init__" in vars(base))
+    if owner.__module__.partition(".")[0] == "diffmc":
+        return kind._dates
+    return tuple(field.name for field in dataclasses.fields(kind) if "calendar" in field.metadata)
+
+
+def _listed(value: Any) -> Any:
+    return tuple(value) if isinstance(value, Iterator | ValuesView) else value
+
+
+class _WaitsForToday(type(eqx.Module)):  # type: ignore[misc]
+    """With calendar dates among its arguments, a call returns a ``Dated`` and no instance."""
+
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        if cls._holds_many:  # an iterator can be looked into only once
+            args, kwargs = tuple(map(_listed, args)), {k: _listed(x) for k, x in kwargs.items()}
+        waiting = deferred(cls, _date_arguments(cls), args, kwargs)
+        return super().__call__(*args, **kwargs) if waiting is None else cls._when_written(waiting)
+
+
+if TYPE_CHECKING:  # which could not see the dataclass through the metaclass
+    _Base = eqx.Module
+else:
+
+    class _Base(eqx.Module, metaclass=_WaitsForToday):
+        pass
+
+
+class Checked(_Base):
     """An Equinox module that checks its fields when it is made, and again when it is priced."""
+
+    _dates: ClassVar[tuple[str, ...]] = ()  # the constructor's arguments that may be calendar dates
+    _holds_many: ClassVar[bool] = False  # whether it takes any iterable of other objects
+
+    @classmethod
+    def _when_written(cls, waiting: Dated) -> Dated:
+        """A chance to check what does not depend on today."""
+        return waiting
 
     if not TYPE_CHECKING:
 

@@ -12,6 +12,7 @@ from jax import Array
 import diffmc.core.bootstrap as bootstrap
 from diffmc.core.arrays import count_below, matmul, nonzero, numpy_for
 from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, Rule, checked_array, number
+from diffmc.core.dated import takes_days
 from diffmc.core.dates import Nodes
 from diffmc.core.inputs import Numbers, as_array, as_dates, as_vector
 from diffmc.core.labels import Axis, Labelled, Labels, assets_of
@@ -29,6 +30,8 @@ class Curve(Nodes):
     times: tuple[float, ...] = eqx.field(static=True)
     rates: Array = number(ranks=(1,), plausible=PLAUSIBLE_RATE)
 
+    _dates = ("times",)
+
     def __init__(self, times: Numbers, rates: Numbers) -> None:
         self.times = as_dates("times", times)
         (rates,) = at_nodes("times", times, rates=rates)
@@ -45,6 +48,7 @@ class Curve(Nodes):
             )
 
     @staticmethod
+    @takes_days("times")
     def from_zero_rates(times: Numbers, rates: Numbers) -> "Curve":
         """From columns in any order. A rate for today is dropped, since it has no effect."""
         quotes = bootstrap.Quotes(("times", "rates"), times, rates)
@@ -52,16 +56,18 @@ class Curve(Nodes):
         return Curve(quotes.times, quotes.values)
 
     @staticmethod
+    @takes_days("times")
     def from_discounts(times: Numbers, discounts: Numbers) -> "Curve":
         return Curve(*bootstrap.zero_rates_from_discounts(times, discounts))
 
     @staticmethod
+    @takes_days("maturities")
     def from_swaps(maturities: Numbers, rates: Numbers, *, period: float = 1.0) -> "Curve":
         """The one curve on which swaps that start today are at par.
 
         Their fixed legs pay every ``period`` years, counted back from maturity.
         """
-        return Curve(*bootstrap.zero_rates_from_swaps(maturities, rates, period, _interpolated))
+        return Curve(*bootstrap.zero_rates_from_swaps(maturities, rates, period, interpolated))
 
     def forwards(self, times: Numbers) -> Array:
         """The simple rates between neighbouring ``times``, as ``LiborMarketModel`` takes them."""
@@ -82,11 +88,21 @@ def accumulated(rate: "Array | Curve", times: Numbers) -> Array:
     times = jnp.asarray(times, dtype=float)
     if not isinstance(rate, Curve):
         return rate * times
-    return _interpolated(numpy_for(rate.times).asarray(rate.times), rate.rates, times)
+    return interpolated(numpy_for(rate.times).asarray(rate.times), rate.rates, times)
+
+
+def accumulated_on_host(rate: "Array | Curve", times: np.ndarray) -> np.ndarray:
+    """As ``accumulated``, but with nothing to compile for each number of times."""
+    if not isinstance(rate, Curve):
+        return float(rate) * times
+    knots, first = np.unique(np.append(0, rate.times), return_index=True)
+    totals = knots * np.append(0, rate.rates)[first]
+    last = (totals[-1] - totals[-2]) / (knots[-1] - knots[-2])
+    return np.interp(times, knots, totals) + last * np.maximum(times - knots[-1], 0)
 
 
 @jax.jit
-def _interpolated(knots: Array, rates: Array, times: Array) -> Array:
+def interpolated(knots: Array, rates: Array, times: Array) -> Array:
     edges = jnp.append(0.0, knots)
     integrals = jnp.append(0.0, rates * edges[1:])
     # A first knot may be today, and then closes no period.
@@ -104,6 +120,8 @@ class VolCurve(Nodes, Labelled):
 
     times: tuple[float, ...] = eqx.field(static=True)
     vols: Array = number(ranks=(1, 2), at_least=0, plausible=PLAUSIBLE_VOL)
+
+    _dates = ("times",)
 
     def __init__(self, times: Numbers, vols: Numbers, *, _labels: Labels | None = None) -> None:
         self.times = as_dates("times", times)

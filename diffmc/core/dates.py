@@ -64,8 +64,11 @@ def dates() -> Any:
     """Declare a product's date, or its increasing dates, which only its ``schedule`` may read.
 
     New dates there compile nothing, unless their count or the rounded count of time steps changes.
+    They may be calendar dates, for ``as_of``.
     """
-    return eqx.field(static=True, metadata={"schedule": _HIDDEN}, converter=_as_dates)
+    return eqx.field(
+        static=True, metadata={"schedule": _HIDDEN, "calendar": True}, converter=_as_dates
+    )
 
 
 def _as_dates(value: Numbers) -> float | tuple[float, ...]:

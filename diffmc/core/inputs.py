@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from diffmc.core.dated import Dated
+from diffmc.core.days import holds_days
+
 Numbers = Any  # a number, or a list, NumPy array, JAX array or pandas Series of them
 
 _RANKS = {0: "a single number", 1: "a one-dimensional sequence", 2: "a matrix"}
@@ -38,7 +41,13 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def _refuse_dated(name: str, value: Any) -> None:
+    if isinstance(value, Dated):
+        raise TypeError(f"{name}: {value._advice}")
+
+
 def _on_host(name: str, value: Numbers) -> np.ndarray:
+    _refuse_dated(name, value)
     complaint = f"{name} must be real numbers; got {reprlib.repr(value)}"
     try:
         array = np.asarray(value)
@@ -47,7 +56,8 @@ def _on_host(name: str, value: Numbers) -> np.ndarray:
     if array.dtype == object and all(isinstance(x, numbers.Number) for x in array.flat):
         array = np.asarray(array.tolist(), complex if np.iscomplexobj(array.tolist()) else float)
     if array.dtype.kind not in "iuf" and not jnp.issubdtype(array.dtype, jnp.floating):
-        raise TypeError(complaint)
+        advice = ". For calendar dates in years, call dm.as_of(dates, today)" * holds_days(value)
+        raise TypeError(complaint + advice)
     return array.astype(np.float64)
 
 
@@ -180,5 +190,12 @@ def as_choices(name: str, value: Any, allowed: Sequence[str]) -> str | np.ndarra
 
 def check_type(name: str, value: Any, kind: type | tuple[type, ...], description: str) -> None:
     if not isinstance(value, kind):
+        _refuse_dated(name, value)
         got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise TypeError(f"{name} must be {description}; got {got}")
+
+
+def check_start(start: Numbers) -> None:
+    """Of continuous watching. Only ``as_of`` has a use for it, to know which history counts."""
+    if not (time := float(as_static("start", start, [0]))) <= 0:
+        raise ValueError(f"start must not be after today; got {time:g} years")

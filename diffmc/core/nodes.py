@@ -11,11 +11,25 @@ from typing import Any
 
 import numpy as np
 
+from diffmc.core.dated import Dated
+from diffmc.core.days import as_days, holds_days, years
 from diffmc.core.inputs import Numbers, as_array, as_static
 from diffmc.core.labels import BY_POSITION, Axis, axes_of, following, leading, listed
 
 _TENOR = re.compile(r"(\d+(?:\.\d+)?) ?(d|w|m|y|%)(?:ay|eek|k|o|onth|ear|r)?s?", re.IGNORECASE)
 _UNITS = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0, "%": 0.01}
+# The arguments that may have a row for each of another's dates.
+_BY_DATE = [
+    "rates",
+    "discounts",
+    "vols",
+    "strikes",
+    "cash",
+    "proportional",
+    "trigger",
+    "coupon_barrier",
+    "weights",
+]
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
@@ -176,3 +190,29 @@ def fixing_weights(weights: Numbers, past: Numbers, fixings: Numbers) -> Numbers
     head = following(before, "weights", weights.iloc[:known])
     (tail,) = at_nodes("fixings", fixings, weights=weights.iloc[known:])
     return np.concatenate([head, tail])
+
+
+def _by_date(name: str, value: Any, dates: str, given: Any) -> Any:
+    """A pandas object with a row for each date, in their order and with no labels there."""
+    days, axes = as_days(dates, given), axes_of(value)
+    if len(axes) == 2 and holds_days(axes[1]) and not holds_days(axes[0]):
+        value, axes = value.T, axes[::-1]
+    if days.ndim == 0 or not axes or len(value) != len(days):
+        return value
+    if holds_days(axes[0]):
+        value = value.set_axis(as_days(f"the index of {name}", axes[0]).astype(str))
+        lead = Axis(dates, tuple(days.astype(str).tolist()))
+    elif not (lead := Axis.of(dates, given)).labels:
+        return value
+    return following(lead, name, value).reset_index(drop=True)
+
+
+def in_years(waiting: Dated, today: np.datetime64) -> dict[str, Any]:
+    """Its arguments, with Act/365F years for its calendar dates. Past ones are negative."""
+    arguments = dict(waiting._arguments)
+    for dates in waiting._dates:
+        given = arguments[dates]
+        for name in (x for x in _BY_DATE if x in arguments and dates != "monitoring"):
+            arguments[name] = _by_date(name, arguments[name], dates, given)
+        arguments[dates] = np.asarray(years(as_days(dates, given), today))
+    return arguments

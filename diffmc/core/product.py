@@ -10,9 +10,12 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from diffmc.core.checked import Checked
+from diffmc.core.dated import Dated
+from diffmc.core.days import as_days, check_increasing
 from diffmc.core.grid import Times
 from diffmc.core.model import Model
 from diffmc.core.modules import edited
+from diffmc.core.nodes import in_years
 from diffmc.core.observables import Spot
 from diffmc.core.padding import Padding
 
@@ -53,6 +56,23 @@ class Product(Checked):
     one_asset: ClassVar[bool] = False  # whether to refuse a model whose spot is a vector
     # Whether every array in its schedule runs over its payments, so that the engine can pad them.
     _is_a_strip: ClassVar[bool] = False
+
+    @classmethod
+    def _when_written(cls, waiting: Dated) -> Dated:
+        """Its terms must hold on its first date, so a fault in them is refused now."""
+        arguments = waiting._arguments
+        if not waiting._dates or any(isinstance(x, Dated) for x in arguments.values()):
+            return waiting
+        days = {name: as_days(name, arguments[name]) for name in waiting._dates}
+        for name, own in days.items():
+            check_increasing(name, own)
+        first = min(own.min() for own in days.values())
+        if len(days) == sum(arguments.get(name) is not None for name in cls._dates or days):
+            try:
+                cls(**in_years(waiting, first))
+            except ValueError as error:
+                raise ValueError(f"{error} (any time here is in years from {first})") from None
+        return waiting
 
     @property
     def _discontinuous(self) -> bool | None:

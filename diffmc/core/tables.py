@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from diffmc.core.extras import optional
+
 
 def format_with_error(value: float, error: float) -> tuple[str, str]:
     """The error to two significant digits, and the value to the same decimal place."""
@@ -31,10 +33,7 @@ def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 def as_frame(axes: Sequence[Sequence[Any]], value: Any, stderr: Any) -> Any:
-    try:
-        import pandas as pd
-    except ImportError as error:
-        raise ImportError("to_frame needs pandas: pip install pandas") from error
+    pd = optional("pandas", "pandas", "to_frame")
     index = pd.MultiIndex.from_product(axes) if len(axes) > 1 else pd.Index(axes[0])
     return pd.DataFrame({"value": np.ravel(value), "stderr": np.ravel(stderr)}, index=index)
 

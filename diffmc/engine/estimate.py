@@ -199,5 +199,6 @@ def estimates(
     found = verdict.with_missed_mean(found, plan._replace(integrand=sampled), peak, suspicions.wide)
     if job.derivative_order:
         found = verdict.with_unmet_events(found, integrand, plan, job)
+        found = verdict.without_wing_tails(found, integrand, job)
         found = verdict.with_breaks(found, integrand, job)
     return _under_watch(found, integrand, job, run, suspicions) if job.transformed else found

@@ -53,6 +53,8 @@ class Bermudan(Exercised):
     pilot: int = static()
     policy: Policy | None = subtree()
 
+    _dates = ("dates",)
+
     def __init__(
         self,
         product: Exercisable,

@@ -33,6 +33,8 @@ class Dividends(Nodes, Labelled):
     cash: Array = number(ranks=(0, 1, 2), at_least=0)
     proportional: Array = number(ranks=(0, 1, 2), at_least=0)
 
+    _dates = ("times",)
+
     def __init__(
         self,
         times: Numbers,

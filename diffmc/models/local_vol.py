@@ -71,9 +71,9 @@ class LocalVol(AssetModel):
     """An asset whose vol depends on its level and the time.
 
     Args:
-        vol: An ``ImpliedSurface`` of quotes to reprice, a ``VolGrid``, or a JAX function
-            ``vol(spot, time)``. Greeks reach each quote or node, and the numbers of a function that
-            is a pytree, such as a ``jax.tree_util.Partial``.
+        vol: What ``market.fit_surface`` returns, an ``ImpliedSurface`` of quotes to reprice, a
+            ``VolGrid``, or a JAX function ``vol(spot, time)``. Greeks reach each quote or node, and
+            the numbers of a function that is a pytree, such as a ``jax.tree_util.Partial``.
 
     ``scheme`` is ``"euler"`` or ``"milstein"``. The default is Milstein's for a surface, and
     Euler's for a function, which then may have kinks. The default step is at most 1/64 of a
@@ -98,7 +98,7 @@ class LocalVol(AssetModel):
     ) -> None:
         self.spot = as_array("spot", spot)
         if not callable(vol):
-            check_type("vol", vol, Surface, "an ImpliedSurface, a VolGrid or a function")
+            check_type("vol", vol, Surface, "a surface, such as an ImpliedSurface, or a function")
         self.vol = vol if isinstance(vol, Surface) else UserFunction("vol", vol)
         self.rate = as_rate("rate", rate)
         self.dividend = as_rate("dividend", dividend)
@@ -130,11 +130,13 @@ class LocalVol(AssetModel):
         yield from super().rules()
         if isinstance(self.vol, ImpliedSurface):
             yield from arbitrage_rules(self.vol, self._log_forward)
+        elif isinstance(self.vol, Surface):
+            yield from self.vol._rules_under(self._log_forward)
 
     def _log_variance(self, horizon: float) -> Array | float:
         if not isinstance(self.vol, Surface):
             return super()._log_variance(horizon)
-        return self.vol.vols.max() ** 2 * horizon
+        return self.vol._log_variance(horizon)
 
     def _vol_tolerance(self, horizon: float) -> Array | None:
         """A market's smile is held to 0.2 vol points. Its wings have more vol than its middle."""

@@ -61,9 +61,19 @@ class Surface(Nodes):
     ) -> Float[Array, "steps points"]:
         """The local vols during each step between the times of ``clock``."""
 
-    @abc.abstractmethod
     def _step_deviations(self, clock: Times, log_forward: LogForward) -> Array:
         """About the standard deviation of the log spot in the middle of each step."""
+        vols = self._step_vols(clock, jnp.zeros((len(clock) - 1, 1)), log_forward)[:, 0]
+        variances = vols**2 * jnp.diff(clock)
+        return safe_sqrt(jnp.cumsum(variances) - variances / 2)
+
+    def _log_variance(self, horizon: float) -> Array:
+        """As for a ``Model``."""
+        return self.vols.max() ** 2 * horizon
+
+    def _rules_under(self, log_forward: LogForward) -> Iterator[Rule]:
+        """Those that depend on the model's forwards."""
+        return iter(())
 
 
 class VolGrid(Surface):
@@ -74,6 +84,8 @@ class VolGrid(Surface):
 
     times: tuple[float, ...] = static()
     spots: tuple[float, ...] = static()
+
+    _dates = ("times",)
 
     def __init__(self, times: Numbers, spots: Numbers, vols: Numbers) -> None:
         self.times = as_dates("times", times)
@@ -111,11 +123,6 @@ class VolGrid(Surface):
         rows = safe_sqrt(totals / nonzero(xp.diff(clock))[:, None])
         points = moneyness + log_forward(middles(clock))[:, None]
         return jax.vmap(jnp.interp, (0, None, 0))(points, jnp.log(jnp.asarray(self.spots)), rows)
-
-    def _step_deviations(self, clock: Times, log_forward: LogForward) -> Array:
-        vols = self._step_vols(clock, jnp.zeros((len(clock) - 1, 1)), log_forward)[:, 0]
-        variances = vols**2 * jnp.diff(clock)
-        return safe_sqrt(jnp.cumsum(variances) - variances / 2)
 
 
 class QuoteLayout(NamedTuple):
@@ -166,6 +173,7 @@ class ImpliedSurface(Surface):
     expiries: tuple[float, ...] = static()
     strikes: tuple[float, ...] = static()
 
+    _dates = ("expiries",)
     _times_field = "expiries"
 
     def __init__(self, expiries: Numbers, strikes: Numbers, vols: Numbers) -> None:

@@ -65,6 +65,7 @@ class Asian(Product):
     start: float = schedule_field()
     bridge: bool = schedule_field()
 
+    _dates = ("fixings", "payment", "expiry", "start")
     continuous_derivatives = 0
     one_asset = True
 

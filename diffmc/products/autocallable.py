@@ -73,6 +73,7 @@ class Autocallable(Product, Labelled):
     knocked_in: bool = static()
     _watches_last: bool = static()
 
+    _dates = ("dates", "monitoring")
     continuous_derivatives = -1
 
     def __init__(

@@ -22,7 +22,15 @@ from diffmc.core.arrays import running_product
 from diffmc.core.breaks import indicator
 from diffmc.core.checked import number, static
 from diffmc.core.dates import schedule_field
-from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring, check_type
+from diffmc.core.inputs import (
+    Numbers,
+    as_array,
+    as_choice,
+    as_date,
+    as_monitoring,
+    check_start,
+    check_type,
+)
 from diffmc.core.laws import Law, coordinate
 from diffmc.core.model import Model
 from diffmc.core.modules import edited
@@ -43,6 +51,7 @@ class Barrier(Product):
         rebate: What is paid in place of the option.
         pays: ``"vanilla"``, or a digital payout in ``"cash"`` or the ``"asset"``.
         bridge: False watches a continuous barrier on the time steps alone, which is biased.
+        start: For ``as_of``, the date from which it is watched continuously.
     """
 
     strike: Array = number()
@@ -56,6 +65,7 @@ class Barrier(Product):
     bridge: bool = schedule_field()
     _watches_expiry: bool = static()
 
+    _dates = ("expiry", "monitoring", "start")
     continuous_derivatives = -1
     one_asset = True
 
@@ -71,7 +81,9 @@ class Barrier(Product):
         *,
         pays: str = "vanilla",
         bridge: bool = True,
+        start: float = 0.0,
     ) -> None:
+        check_start(start)
         self.strike = as_array("strike", strike)
         self.expiry = as_date("expiry", expiry)
         self.barrier = as_array("barrier", barrier)

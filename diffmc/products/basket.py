@@ -26,6 +26,7 @@ class Basket(Exercisable, Labelled):
     weights: Array = number(ranks=(1,))
     kind: str = static()
 
+    _dates = ("expiry",)
     continuous_derivatives = 0
 
     def __init__(
@@ -79,6 +80,7 @@ class Rainbow(Exercisable):
     on: str = static()
     kind: str = static()
 
+    _dates = ("expiry",)
     continuous_derivatives = 0
 
     def __init__(self, strike: Numbers, expiry: float, on: str, kind: str = "call") -> None:

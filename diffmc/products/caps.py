@@ -45,6 +45,7 @@ class Caplet(Product):
     fixing: float = schedule_field()
     kind: str = static()
 
+    _dates = ("fixing",)
     continuous_derivatives = 0
 
     def __init__(self, strike: Numbers, fixing: float, kind: str = "call") -> None:
@@ -69,6 +70,7 @@ class Cap(Product):
     last: float = schedule_field()
     kind: str = static()
 
+    _dates = ("first", "last")
     continuous_derivatives = 0
     _is_a_strip = True
 

@@ -30,6 +30,7 @@ class Digital(Product):
     pays: str = static()
     smooth: bool | None = static()
 
+    _dates = ("expiry",)
     continuous_derivatives = -1
     one_asset = True
 

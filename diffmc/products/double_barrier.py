@@ -22,7 +22,7 @@ from diffmc.core.breaks import indicator
 from diffmc.core.bridges import Bridges
 from diffmc.core.checked import Rule, number, static
 from diffmc.core.dates import schedule_field
-from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring
+from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring, check_start
 from diffmc.core.laws import Law, coordinate
 from diffmc.core.model import Model
 from diffmc.core.modules import edited
@@ -43,6 +43,7 @@ class DoubleBarrier(Product):
         monitoring: The dates on which the barriers are watched, or None for all the time. Today
             and expiry count only if they are among the dates.
         pays: ``"vanilla"``, or a digital payout in ``"cash"`` or the ``"asset"``.
+        start: For ``as_of``, the date from which it is watched continuously.
     """
 
     strike: Array | None = number()
@@ -55,6 +56,7 @@ class DoubleBarrier(Product):
     pays: str = static()
     _watches_expiry: bool = static()
 
+    _dates = ("expiry", "monitoring", "start")
     continuous_derivatives = -1
     one_asset = True
 
@@ -69,7 +71,9 @@ class DoubleBarrier(Product):
         monitoring: Numbers | None = None,
         *,
         pays: str = "vanilla",
+        start: float = 0.0,
     ) -> None:
+        check_start(start)
         self.strike = None if strike is None else as_array("strike", strike)
         self.expiry = as_date("expiry", expiry)
         self.lower = as_array("lower", lower)

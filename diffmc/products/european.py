@@ -29,6 +29,7 @@ class European(Exercisable):
     kind: str = static()
     smooth: bool = static()
 
+    _dates = ("expiry",)
     continuous_derivatives = 0
     one_asset = True
 

@@ -27,6 +27,7 @@ class FlexCap(Product):
     last: float = schedule_field()
     rights: Array = number(at_least=1)
 
+    _dates = ("first", "last")
     continuous_derivatives = -1
     _is_a_strip = True
 

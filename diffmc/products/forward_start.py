@@ -22,6 +22,7 @@ class ForwardStart(Product):
     expiry: float = schedule_field()
     kind: str = static()
 
+    _dates = ("start", "expiry")
     continuous_derivatives = 0
     one_asset = True
 

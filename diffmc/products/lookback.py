@@ -13,7 +13,15 @@ from jax import Array
 from diffmc.core.breaks import least
 from diffmc.core.checked import number, static
 from diffmc.core.dates import schedule_field
-from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring, check_type
+from diffmc.core.inputs import (
+    Numbers,
+    as_array,
+    as_choice,
+    as_date,
+    as_monitoring,
+    check_start,
+    check_type,
+)
 from diffmc.core.model import Model
 from diffmc.core.modules import edited
 from diffmc.core.observables import Maximum, Minimum, Observable, Spot
@@ -31,6 +39,7 @@ class Lookback(Product):
         monitoring: The dates on which the spot is watched, or None for all the time. Today and
             expiry count only if they are among the dates.
         bridge: False watches continuously on the time steps alone, which is biased.
+        start: For ``as_of``, the date from which it is watched continuously.
     """
 
     strike: Array | None = number()
@@ -40,6 +49,7 @@ class Lookback(Product):
     monitoring: tuple[float, ...] | None = schedule_field()
     bridge: bool = schedule_field()
 
+    _dates = ("expiry", "monitoring", "start")
     continuous_derivatives = 0
     one_asset = True
 
@@ -52,7 +62,9 @@ class Lookback(Product):
         monitoring: Numbers | None = None,
         *,
         bridge: bool = True,
+        start: float = 0.0,
     ) -> None:
+        check_start(start)
         self.strike = None if strike is None else as_array("strike", strike)
         self.expiry = as_date("expiry", expiry)
         self.kind = as_choice("kind", kind, CALL_OR_PUT)

@@ -35,6 +35,8 @@ class Payoff(Product, Labelled):
     dates: tuple[float, ...] = schedule_field()
     splits: int = static()
 
+    _dates = ("dates",)
+
     def __init__(
         self,
         fn: Callable[..., Any],

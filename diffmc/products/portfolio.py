@@ -21,6 +21,8 @@ class Portfolio(Checked):
     products: tuple["Product | Portfolio", ...]
     weights: Array = number(ranks=(1,))
 
+    _holds_many = True
+
     def __init__(
         self, products: Iterable["Product | Portfolio"], weights: Numbers | None = None
     ) -> None:

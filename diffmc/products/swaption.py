@@ -32,6 +32,7 @@ class Swaption(Exercisable):
     kind: str = static()
     period: float | None = schedule_field()
 
+    _dates = ("expiry",)
     continuous_derivatives = 0
 
     def __init__(

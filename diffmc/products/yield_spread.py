@@ -22,6 +22,7 @@ class YieldSpreadOption(Product):
     long: float = schedule_field()
     kind: str = static()
 
+    _dates = ("expiry",)
     continuous_derivatives = 0
 
     def __init__(

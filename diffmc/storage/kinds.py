@@ -6,6 +6,7 @@ part one in lower case. When a class gains a field, list it here, and in ``added
 
 from diffmc.calibration.result import Calibration
 from diffmc.core.curve import Curve, VolCurve
+from diffmc.core.dated import Dated
 from diffmc.core.estimate import Estimate
 from diffmc.engine.compare import Comparison, Trial
 from diffmc.engine.fit.controls import Control, Twin, Underlying
@@ -14,6 +15,8 @@ from diffmc.exercise.bermudan import Bermudan
 from diffmc.exercise.carry import Carry
 from diffmc.exercise.regressions import Regression
 from diffmc.exercise.stopping import BinnedGain, Policy
+from diffmc.market.chain import Chain
+from diffmc.market.surface import FittedSurface, Source
 from diffmc.models.black_scholes import BlackScholes
 from diffmc.models.dividends import Dividends
 from diffmc.models.heston import Heston
@@ -36,6 +39,7 @@ from diffmc.products.flex_cap import FlexCap, LikelyCaplets
 from diffmc.products.forward_start import ForwardStart
 from diffmc.products.lookback import Lookback
 from diffmc.products.portfolio import Portfolio
+from diffmc.products.settled import Settled
 from diffmc.products.swaption import Swaption
 from diffmc.products.yield_spread import YieldSpreadOption
 from diffmc.risk.result import Greeks, Sensitivities
@@ -78,6 +82,9 @@ KINDS: dict[str, Kind] = {
     "Dividends": Constructed(Dividends, f"times cash proportional {_LABELS}"),
     "VolGrid": Constructed(VolGrid, "times spots vols"),
     "ImpliedSurface": Constructed(ImpliedSurface, "expiries strikes vols", rebuilt.surface),
+    "Chain": Kind(Chain, "spot rate dividend rows=_rows forwards=_forwards"),
+    "FittedSurface": Kind(FittedSurface, "vols source=_source"),
+    "surface source": Kind(Source, "chain smoothing knots"),
     "BlackScholes": Constructed(BlackScholes, f"spot vol correlation {_CARRY} {_LABELS}"),
     "Heston": Constructed(Heston, _HESTON),
     "Merton": Constructed(Merton, f"spot vol {_CARRY} {_JUMPS}"),
@@ -117,6 +124,8 @@ KINDS: dict[str, Kind] = {
     "flex cap surrogate": Kind(LikelyCaplets, "terms"),
     "Swaption": Constructed(Swaption, "strike expiry tenor kind period"),
     "YieldSpreadOption": Constructed(YieldSpreadOption, "strike expiry short long kind"),
+    "settled": Kind(Settled, "amount payment"),
+    "dated": Rebuilt(Dated, "make arguments dates", read=rebuilt.dated_values, make=rebuilt.dated),
     "Portfolio": Constructed(Portfolio, "products weights"),
     "Bermudan": Constructed(Bermudan, "product dates basis pilot policy"),
     # The parts of an exercise policy

@@ -10,6 +10,9 @@ import numpy as np
 from diffmc.calibration.objective import Objective
 from diffmc.calibration.result import Calibration
 from diffmc.calibration.unknowns import Unknowns
+from diffmc.core.checked import Checked
+from diffmc.core.curve import Curve
+from diffmc.core.dated import Dated
 from diffmc.engine.plan.contract import Discounted
 from diffmc.engine.run.run import Run
 from diffmc.models.surfaces import ImpliedSurface
@@ -104,3 +107,23 @@ def calibration(**given: Any) -> Calibration:
     )
     found = {name: given[name] for name in FINDINGS.split()}
     return Calibration(**found, _objective=objective, _bounds=given["bounds"])
+
+
+def _makers() -> dict[str, Any]:
+    from diffmc.storage.kinds import KINDS  # which imports this module
+
+    curves = Curve.from_zero_rates, Curve.from_discounts, Curve.from_swaps
+    classes = {name: kind.cls for name, kind in KINDS.items() if issubclass(kind.cls, Checked)}
+    return classes | {make.__qualname__: make for make in curves}
+
+
+def dated_values(waiting: Dated) -> Values:
+    """A class that has no name here is left for ``save`` to refuse."""
+    make = next((name for name, x in _makers().items() if x is waiting._make), waiting._make)
+    return {"make": make, "arguments": waiting._arguments, "dates": waiting._dates}
+
+
+def dated(make: str, arguments: Values, dates: tuple[str, ...]) -> Dated:
+    if make not in _makers():
+        raise ValueError(f"{make!r} takes no calendar dates")
+    return Dated(_makers()[make], arguments, dates)

@@ -25,12 +25,12 @@ pytestmark = pytest.mark.quick
 
 TESTS = Path(__file__).parents[1]
 RELEASED = (TESTS / "api.txt").read_text(encoding="utf-8").splitlines()
-MODULES = [dm, dm.analytic, dm.extend, dm.plot]
+MODULES = [dm, dm.analytic, dm.extend, dm.market, dm.plot]
 # Users meet these, but do not make them.
 RESULTS = [
     *(dm.Estimate, dm.Greeks, dm.Multilevel, dm.MultilevelStudy, dm.Calibration, dm.Comparison),
     *(dm.FittedSampler, dm.Integrand, dm.DiffmcWarning, dm.extend.TimeGrid, dm.extend.Stepping),
-    *(dm.extend.Block, dm.extend.Space),
+    *(dm.extend.Block, dm.extend.Space, dm.market.FittedSurface),
 ]
 PARTS = {dm.FittedSampler: {"points", "rotations", "proposal"}}  # of types that are not public
 UNNAMED = [Bridges, Law, Levels, Sensitivities, Trial]

@@ -122,6 +122,26 @@ def with_unmet_events(found: Found, integrand: Integrand, plan: Plan, job: Job) 
     return found | {"risk": marked(risk, unmet * np.int32(Doubt.NOTHING_PAID.value))}
 
 
+def without_wing_tails(found: Found, integrand: Integrand, job: Job) -> Found:
+    """A few paths make all of a local vol's bucket in the wings, which is no heavy tail.
+
+    It counts as one only if its error is beyond that of every sound bucket of the same field.
+    """
+    risk, model = found["risk"], getattr(integrand._root, "model", None)
+    if not getattr(model, "_has_local_parameters", False):
+        return found
+    stderr, flags = map(hosted, constant((risk.stderr, risk.flags)))
+    groups, xp = job.groups(integrand, flags.shape), numpy_for(stderr, flags)
+    heavy = flags & Doubt.HEAVY_TAIL.value
+    sound = xp.where(heavy | ~xp.isfinite(stderr), 0, stderr)
+    if xp is np:
+        np.maximum.at(largest := np.zeros(groups.max() + 1), groups, sound)
+    else:
+        largest = jnp.zeros(groups.max() + 1).at[groups].max(sound)
+    flags = placed(xp.where(stderr < largest[groups], flags ^ heavy, flags))
+    return found | {"risk": dataclasses.replace(risk, flags=flags)}
+
+
 def with_breaks(found: Found, integrand: Integrand, job: Job) -> Found:
     """Mark derivatives that miss a jump or a kink."""
     breaks = unseen_breaks(integrand, job.pathwise, job.only_scores) if job.pathwise else None

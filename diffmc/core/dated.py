@@ -1,0 +1,100 @@
+"""Things that are written with calendar dates, and become objects only once today is known."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from diffmc.core.days import as_days, holds_days
+
+Make = TypeVar("Make", bound=Callable[..., Any])
+
+
+class Dated:
+    """A call that waits for ``as_of``. Its arguments are its attributes, with dates as NumPy days.
+
+    Attributes:
+        _make: The class or function.
+        _arguments: By name. They hold calendar dates, or other things that wait.
+        _dates: The names of those that are calendar dates.
+    """
+
+    def __init__(
+        self, make: Callable[..., Any], arguments: dict[str, Any], dates: tuple[str, ...]
+    ) -> None:
+        vars(self).update(_make=make, _arguments=arguments, _dates=dates)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name in self._arguments:
+            return self._arguments[name]
+        default = inspect.signature(unwrapped(self._make)).parameters.get(name)
+        if default is None or default.default is default.empty:
+            raise AttributeError(f"{self._advice}, and then use its {name}")
+        return default.default
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a {self._make.__qualname__} cannot be changed; make a new one")
+
+    @property
+    def _advice(self) -> str:
+        return f"this {self._make.__qualname__} has calendar dates; call dm.as_of(it, today) first"
+
+    def __repr__(self) -> str:
+        def shown(value: Any) -> Any:
+            is_days = isinstance(value, np.ndarray) and value.dtype.kind == "M"
+            return np.datetime_as_string(value).tolist() if is_days else value
+
+        arguments = (f"{name}={shown(value)!r}" for name, value in self._arguments.items())
+        return f"{self._make.__qualname__}({', '.join(arguments)})"
+
+
+def unwrapped(make: Callable[..., Any]) -> Callable[..., Any]:
+    """What has the signature of a call to ``make``."""
+    return functools.partial(make.__init__, None) if isinstance(make, type) else make  # type: ignore[misc]
+
+
+def waits(value: Any) -> bool:
+    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
+        return np.iterable(value) and any(isinstance(entry, Dated) for entry in value)
+    return isinstance(value, Dated)
+
+
+def deferred(
+    make: Callable[..., Any], dates: tuple[str, ...], args: Any, kwargs: Mapping[str, Any]
+) -> Dated | None:
+    """The call, if one of the arguments named in ``dates`` has calendar dates, or any waits."""
+    if not any(waits(x) or (dates and holds_days(x)) for x in (*args, *kwargs.values())):
+        return None
+    arguments = dict(inspect.signature(unwrapped(make)).bind(*args, **kwargs).arguments)
+    calendar = [name for name in dates if holds_days(arguments.get(name))]
+    if not (calendar or any(map(waits, arguments.values()))):
+        return None
+    kept = {name: _copied(value) for name, value in arguments.items()}
+    for name in calendar:
+        days, axes = as_days(name, arguments[name]), getattr(arguments[name], "axes", None)
+        # A column's labels are kept, since other columns are matched to it by those.
+        kept[name] = days if axes is None or holds_days(axes[0]) else kept[name]
+    return Dated(make, kept, tuple(calendar))
+
+
+def _copied(value: Any) -> Any:
+    """So that the user may go on changing a list, an array or a frame."""
+    is_mutable = isinstance(value, list | dict | np.ndarray) or hasattr(value, "axes")
+    return value.copy() if is_mutable else value
+
+
+def takes_days(*dates: str) -> Callable[[Make], Make]:
+    """For a function whose arguments of those names may be calendar dates."""
+
+    def decorated(make: Make) -> Make:
+        @functools.wraps(make)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            return deferred(call, dates, args, kwargs) or make(*args, **kwargs)
+
+        return cast(Make, call)
+
+    return decorated

@@ -1,0 +1,113 @@
+"""``as_of``: the one place where calendar dates become years."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from diffmc.core.dated import Dated, unwrapped, waits
+from diffmc.core.days import as_day, as_days, holds_days, years
+from diffmc.core.inputs import hosted
+from diffmc.core.labels import axes_of
+from diffmc.core.nodes import in_years
+from diffmc.exercise.bermudan import Bermudan
+from diffmc.lifecycle.contracts import SEASONED, Terms
+from diffmc.lifecycle.curves import ROLLED
+from diffmc.lifecycle.history import History
+from diffmc.products.basket import Basket, Rainbow
+from diffmc.products.digital import Digital
+from diffmc.products.european import European
+from diffmc.products.portfolio import Portfolio
+from diffmc.products.settled import Settled
+from diffmc.products.swaption import Swaption
+from diffmc.products.yield_spread import YieldSpreadOption
+
+# Those that have paid all that they will by the last of their dates.
+_ENDING = {*SEASONED, European, Digital, Basket, Rainbow, Swaption, YieldSpreadOption}
+
+
+def _is_over(thing: Any) -> bool:
+    return isinstance(thing, Settled) and thing.payment == 0 and bool(thing.amount == 0)
+
+
+def _portfolio(terms: Terms) -> Any:
+    whole = Portfolio(**terms)
+    kept = np.flatnonzero([not _is_over(part) for part in whole.products])
+    if not len(kept):
+        return Settled()
+    return Portfolio([whole.products[i] for i in kept], hosted(whole.weights)[kept])
+
+
+def _bermudan(waiting: Dated, history: History) -> Any:
+    """It has not been exercised. A swaption's swap is what is left from the next date."""
+    terms, inner = in_years(waiting, history.today), waiting._arguments["product"]
+    dates = np.atleast_1d(terms["dates"])
+    dates = dates[dates >= 0]
+    if isinstance(inner, Dated) and inner._make is Swaption and len(dates):
+        swap = in_years(inner, history.today)
+        start = dates[0] if swap["expiry"] < 0 else swap["expiry"]
+        product = Swaption(
+            **swap | {"expiry": start, "tenor": swap["tenor"] + swap["expiry"] - start}
+        )
+    else:
+        product = _moved(inner, history)
+    if _is_over(product) or not len(dates):
+        return product
+    terms |= {"product": product, "dates": dates}
+    return Bermudan(**terms)
+
+
+def _built(waiting: Dated, history: History) -> Any:
+    make = waiting._make
+    if make is Bermudan:
+        return _bermudan(waiting, history)
+    given = in_years(waiting, history.today)
+    given = {name: _moved(x, history) if waits(x) else x for name, x in given.items()}
+    call = inspect.signature(unwrapped(make)).bind(**given)
+    call.apply_defaults()
+    if make in ROLLED:
+        return ROLLED[make](call.arguments)
+    if make in _ENDING:
+        dates = (given.get(name) for name in make._dates)
+        if max(np.max(x, initial=-np.inf) for x in dates if x is not None) < 0:
+            return Settled()
+    if make in SEASONED:
+        return SEASONED[make](call.arguments, history)
+    for name in waiting._dates:
+        if (first := np.min(given[name])) < 0:
+            raise ValueError(
+                f"{make.__qualname__}'s {name} has {history.day(first)}, before today, and as_of "
+                "does not know what that leaves of it. Write the rest as a new contract"
+            )
+    return _portfolio(given) if make is Portfolio else make(**given)
+
+
+def _moved(thing: Any, history: History) -> Any:
+    if isinstance(thing, Dated):
+        return _built(thing, history)
+    if holds_days(thing):
+        return years(as_days("thing", thing), history.today)[()]
+    if isinstance(thing, dict):
+        return {name: _moved(x, history) for name, x in thing.items()}
+    if not waits(thing) and not isinstance(thing, list | tuple):
+        return thing
+    moved = [_moved(x, history) for x in thing]
+    if axes_of(thing):
+        return type(thing)(moved, thing.index, object)
+    return tuple(moved) if isinstance(thing, tuple) else moved
+
+
+def as_of(thing: Any, today: Any, history: Any = None) -> Any:
+    """The same thing in Act/365F years from ``today``, less what is past.
+
+    Any date of a product, a curve or a surface may be a calendar date: ISO text, a ``date``, a
+    ``datetime64``, or one of pandas's or QuantLib's. What holds such a date must come here before
+    it is priced. A contract that is over comes back as one that is worth nothing.
+
+    Args:
+        thing: A product, a curve, a surface, a model that holds those, or bare dates. Or a list, a
+            dict or a Series of any of them. Times that are already in years stay as they are.
+        history: Past spots: a Series or a dict by date, or a DataFrame with a column for each
+            asset. Only rows before today are read, since today's spot is the model's.
+    """
+    return _moved(thing, History(as_day("today", today), history))

@@ -1,0 +1,86 @@
+"""Past spots by date."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from diffmc.core.days import as_days, years
+from diffmc.core.inputs import as_static
+from diffmc.core.labels import Axis, axes_of, listed
+
+_LONGEST_GAP = 10  # days, without a spot, in what is watched continuously
+
+
+class History:
+    """Rows from before today. Times are in years from today, and so are negative."""
+
+    def __init__(self, today: np.datetime64, given: Any) -> None:
+        self.today, self.is_given, self.assets = today, given is not None, Axis("history")
+        if isinstance(given, Mapping | None):
+            days, values = list(given or ()), list((given or {}).values())
+        elif axes_of(given):
+            days, values = given.index, given.to_numpy(na_value=np.nan).tolist()
+            self.assets = Axis.of("history", given, 1)
+        else:
+            raise TypeError(
+                f"history must be a Series, DataFrame or dict by date; got {type(given).__name__}"
+            )
+        times = years(as_days("the index of history", list(days)), today)
+        order = np.argsort(times, kind="stable")
+        order = order[times[order] < 0]
+        self.times, self._values = times[order], [values[i] for i in order]
+
+    def day(self, time: float) -> np.datetime64:
+        return self.today + np.timedelta64(round(365 * time), "D")
+
+    def _columns(self, asker: str, assets: Axis | int | None) -> np.ndarray:
+        """With a column for each of ``assets``: labels, a count, or None for however many."""
+        rows = self._values
+        if isinstance(assets, Axis) and self.assets.is_labelled:
+            if absent := [x for x in assets.labels if x not in self.assets.labels]:
+                raise ValueError(
+                    f"{asker} needs a history of {listed(absent)}; its columns are "
+                    f"{listed(self.assets.labels)}"
+                )
+            rows = [[row[self.assets.labels.index(x)] for x in assets.labels] for row in rows]
+        count = len(assets.labels) if isinstance(assets, Axis) else assets
+        if not rows:
+            return np.zeros((0, count or 1))
+        values = as_static("history", rows, [1, 2]).reshape(len(rows), -1)
+        if count not in (None, values.shape[1]):
+            raise ValueError(
+                f"{asker} needs a history of {count} asset(s); got {values.shape[1]} columns. "
+                "Pass just those, as in history['close']"
+            )
+        return values
+
+    def on(self, asker: str, times: Any, assets: Axis | int | None = 1) -> np.ndarray:
+        """A row for each time, and a column for each asset."""
+        if not np.size(times):
+            return np.zeros((0, 1))
+        values, found = self._columns(asker, assets), []
+        for time in np.ravel(times):
+            own = values[abs(self.times - time) < 0.5 / 365]
+            own = own[np.isfinite(own).all(1)]
+            if not len(own):
+                lack = "history has none for that date" if self.is_given else "pass a history"
+                raise ValueError(f"{asker} needs the fixing of {self.day(time)}; {lack}")
+            if (own != own[0]).any():
+                raise ValueError(f"history has differing fixings for {self.day(time)}; keep one")
+            found.append(own[0])
+        return np.array(found)
+
+    def since(self, asker: str, start: float | None) -> tuple[np.ndarray, np.ndarray]:
+        """All of one asset's times and spots from ``start``, which must have no long gap."""
+        values = self._columns(asker, 1)[:, 0]
+        own = np.isfinite(values) & (self.times >= (-np.inf if start is None else start - 1e-9))
+        ends = np.r_[[] if start is None else start, self.times[own], 0]
+        for i in np.flatnonzero(np.diff(ends) > (_LONGEST_GAP + 0.5) / 365):
+            raise ValueError(
+                f"{asker} is watched continuously, and history has no spots between "
+                f"{self.day(ends[i])} and {self.day(ends[i + 1])}"
+            )
+        if start is not None and start < 0 and not own.any():
+            raise ValueError(f"{asker} needs a history from {self.day(start)}")
+        return self.times[own], values[own]
