@@ -1,5 +1,6 @@
 """Things that are written with calendar dates, and become objects only once today is known."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping
@@ -12,6 +13,7 @@ from diffmc.core.days import as_days, holds_days
 Make = TypeVar("Make", bound=Callable[..., Any])
 
 
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Dated:
     """A call that waits for ``as_of``. Its arguments are its attributes, with dates as NumPy days.
 
@@ -21,10 +23,9 @@ class Dated:
         _dates: The names of those that are calendar dates.
     """
 
-    def __init__(
-        self, make: Callable[..., Any], arguments: dict[str, Any], dates: tuple[str, ...]
-    ) -> None:
-        vars(self).update(_make=make, _arguments=arguments, _dates=dates)
+    _make: Callable[..., Any]
+    _arguments: dict[str, Any]
+    _dates: tuple[str, ...]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -35,9 +36,6 @@ class Dated:
         if default is None or default.default is default.empty:
             raise AttributeError(f"{self._advice}, and then use its {name}")
         return default.default
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"a {self._make.__qualname__} cannot be changed; make a new one")
 
     @property
     def _advice(self) -> str:

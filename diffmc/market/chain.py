@@ -1,5 +1,6 @@
 """A day's option quotes on one asset, with the forwards that they imply."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ def _frame(columns: Columns, index: Any = None) -> Any:
     return optional("pandas", "market", "a chain's tables").DataFrame(columns, index, copy=True)
 
 
+@dataclasses.dataclass(init=False, repr=False, eq=False)
 class Chain:
     """Quotes of European options on one asset, at one moment.
 

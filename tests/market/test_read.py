@@ -103,8 +103,8 @@ def test_what_is_ambiguous_names_the_column_and_the_keyword(
 
 
 def test_odd_cells_are_kept_as_they_are(written):
-    found = read(written("tenor,rate\nON,0.01\n1Y,about 2\n2Y,#N/A\n3Y,(0.5%)\n4Y,−1e-3\n"))
-    assert found.rate.tolist() == [0.01, "about 2", None, -0.005, -0.001]
+    found = read(written("tenor,rate\nON,0.01\n1Y,about 2\n2Y,#N/A\n3Y,(0.5%)\n4Y,−1e-3\n5Y,\n"))
+    assert found.rate.tolist() == [0.01, "about 2", None, -0.005, -0.001, None]
     matrix = read(written("Vols\nexpiry,90,92.5\n0.5,0.2,0.19\n"))
     assert matrix.to_dict("list") == {"expiry": [0.5], "90": [0.2], "92.5": [0.19]}
     grouped = read(written(",Calls,,Puts,\nStrike,Bid,Ask,Bid,Ask\n100,1,2,3,4\n"))

@@ -237,10 +237,11 @@ def classes_under(cls):
 
 
 def test_the_format_knows_every_class():
-    public = {name for name in dm.__all__ if inspect.isclass(getattr(dm, name))}
+    named = {name: getattr(module, name) for module in (dm, dm.market) for name in module.__all__}
+    public = {name for name, value in named.items() if inspect.isclass(value)}
     hold_code, no_records = {"Payoff", "SDE", "Density"}, {"Doubt", "DiffmcWarning"}
     assert {name for name in KINDS if not name.islower()} == public - hold_code - no_records
-    assert all(issubclass(KINDS[name].cls, getattr(dm, name)) for name in public & set(KINDS))
+    assert all(issubclass(KINDS[name].cls, named[name]) for name in public & set(KINDS))
     parts = classes_under(Proposal) | classes_under(Rotation) | classes_under(dm.extend.Sampler)
     unknown = parts - {kind.cls for kind in KINDS.values()} - {dm.Density}
     unknown -= {Bisections, FirstSteps}  # only a plan holds these
@@ -253,6 +254,7 @@ LAYOUTS = {
     "LSIS": "_density start family _span _knots _stratify pilot components objective search",
     "Integrand": "model product policies stepping",
     "Comparison": "",
+    "dated": "_make _arguments _dates",
     "Calibration": "model params labels values stderr fitted residuals residual_stderr status "
     "iterations unidentified at_bounds warnings _objective _bounds",
 }
@@ -269,6 +271,8 @@ def test_the_format_knows_every_field(name):
         assert fields == {*kind.attributes.values(), *derived}
     if isinstance(kind, Constructed) or name in ("GHS", "LSIS"):
         arguments = set(inspect.signature(kind.cls.__init__).parameters) - {"self", "_labels"}
+        if name.endswith(("Barrier", "Lookback")):
+            arguments.remove("start")  # which only tells `as_of` what history counts
         assert arguments <= set(kind.attributes)
 
 

@@ -95,13 +95,13 @@ def _name_and_unit(cell: Any) -> tuple[str, str]:
     return snake_case(text), ""
 
 
-def _is_note(row: Row, width: int) -> bool:
+def _is_note(row: Row, width: int, last: bool) -> bool:
+    """In a table of two columns, a name with no value is a note only at the end."""
     cells = _filled(row)
-    if not isinstance(cells[0], str) or is_value(cells[0]):
+    if _is_datum(cells[0]):
         return False
-    return (cells[0].startswith("#") and cells[0].lower() not in MISSING) or (
-        bool(_SUMMARY.fullmatch(cells[0])) or len(cells) == 1 < width
-    )
+    alone = len(cells) == 1 and width > (1 if last else 2)
+    return alone or cells[0].startswith("#") or bool(_SUMMARY.fullmatch(cells[0]))
 
 
 def table_of(rows: list[Row]) -> Table:
@@ -117,7 +117,9 @@ def table_of(rows: list[Row]) -> Table:
     names = _distinct(own, above)
     if body and _is_units(body[0]):
         units = [own or str(x) for own, x in zip(units, [*body.pop(0), *[""] * size], strict=False)]
-    body = [row for row in body if row != header and not _is_note(row, size)]
+    while body and _is_note(body[-1], size, last=True):
+        body.pop()
+    body = [row for row in body if row != header and not _is_note(row, size, last=False)]
     if not body:
         raise ValueError(f"it has no rows below its header, {', '.join(names)}")
     for row in body:

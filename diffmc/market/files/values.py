@@ -11,7 +11,7 @@ MISSING |= {"#n/a", "#na", "#n/a n/a", "#value!", "#div/0!", "#ref!", "#name?", 
 _CURRENCY = r"(?:[$€£¥] ?)?"
 _NUMBER = re.compile(
     rf"(?P<open>\()?{_CURRENCY}(?P<sign>[-+−–]?){_CURRENCY}(?P<digits>\d[\d.,'’ ]*?|[.,]\d+)"
-    r"(?P<power>e[-+]?\d+)? ?(?P<unit>%|bps?|[$€£¥])?(?(open)\))",
+    r"(?P<power>e[-+]?\d+)?(?P<after>-)? ?(?P<unit>%|bps?|[$€£¥])?(?(open)\))",
     re.IGNORECASE | re.ASCII,
 )
 # By the decimal mark. Thousands come in threes, or in India in twos before the last three.
@@ -46,7 +46,7 @@ def number(cell: Any, mark: str, power: int = 0) -> float | None:
     digits = re.sub(rf"[^\d{mark}]", "", match["digits"]).replace(mark, ".")
     power = POWERS.get((match["unit"] or "").lower(), power) + int((match["power"] or "e0")[1:])
     value = float(f"{digits}e{power}")
-    return -value if match["open"] or match["sign"] not in "+" else value
+    return -value if match["open"] or match["after"] or match["sign"] not in "+" else value
 
 
 def _date(year: int, month: int, day: int) -> datetime.date | None:
