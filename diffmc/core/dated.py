@@ -72,10 +72,11 @@ def deferred(
     if not (calendar or any(map(waits, arguments.values()))):
         return None
     kept = {name: _copied(value) for name, value in arguments.items()}
+    # A column's labels are kept only if there are others to match to it.
+    labelled = {name for name, value in arguments.items() if hasattr(value, "axes")}
     for name in calendar:
-        days, axes = as_days(name, arguments[name]), getattr(arguments[name], "axes", None)
-        # A column's labels are kept, since other columns are matched to it by those.
-        kept[name] = days if axes is None or holds_days(axes[0]) else kept[name]
+        days = as_days(name, arguments[name])
+        kept[name] = kept[name] if name in labelled and labelled - set(calendar) else days
     return Dated(make, kept, tuple(calendar))
 
 

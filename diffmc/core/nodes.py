@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from diffmc.core.dated import Dated
 from diffmc.core.days import as_days, holds_days, years
 from diffmc.core.inputs import Numbers, as_array, as_static
 from diffmc.core.labels import BY_POSITION, Axis, axes_of, following, leading, listed
@@ -194,25 +193,29 @@ def fixing_weights(weights: Numbers, past: Numbers, fixings: Numbers) -> Numbers
 
 def _by_date(name: str, value: Any, dates: str, given: Any) -> Any:
     """A pandas object with a row for each date, in their order and with no labels there."""
-    days, axes = as_days(dates, given), axes_of(value)
+    days, axes, lead = as_days(dates, given), axes_of(value), Axis.of(dates, given)
     if len(axes) == 2 and holds_days(axes[1]) and not holds_days(axes[0]):
         value, axes = value.T, axes[::-1]
     if days.ndim == 0 or not axes or len(value) != len(days):
         return value
-    if holds_days(axes[0]):
+    if holds_days(axes[0]) and Axis.of(name, value).labels != lead.labels:
         value = value.set_axis(as_days(f"the index of {name}", axes[0]).astype(str))
         lead = Axis(dates, tuple(days.astype(str).tolist()))
-    elif not (lead := Axis.of(dates, given)).labels:
-        return value
-    return following(lead, name, value).reset_index(drop=True)
+    return following(lead, name, value).reset_index(drop=True) if lead.labels else value
 
 
-def in_years(waiting: Dated, today: np.datetime64) -> dict[str, Any]:
-    """Its arguments, with Act/365F years for its calendar dates. Past ones are negative."""
-    arguments = dict(waiting._arguments)
-    for dates in waiting._dates:
-        given = arguments[dates]
-        for name in (x for x in _BY_DATE if x in arguments and dates != "monitoring"):
-            arguments[name] = _by_date(name, arguments[name], dates, given)
-        arguments[dates] = np.asarray(years(as_days(dates, given), today))
+def in_years(given: dict[str, Any], dates: tuple[str, ...], today: np.datetime64) -> dict[str, Any]:
+    """The arguments, with Act/365F years for those named in ``dates``. Past ones are negative."""
+    arguments = dict(given)
+    for own in dates:
+        arguments[own] = np.asarray(years(as_days(own, given[own]), today))
+        for name in (x for x in _BY_DATE if x in given and own != "monitoring"):
+            index = (axes_of(value := arguments[name]) or [None])[0]
+            if getattr(index, "nlevels", 1) == 1:
+                arguments[name] = _by_date(name, value, own, given[own])
+            else:  # points, which are matched once their dates are in years too
+                levels = [
+                    years(as_days(name, x), today) if holds_days(x) else x for x in index.levels
+                ]
+                arguments[name] = value.set_axis(index.set_levels(levels))
     return arguments

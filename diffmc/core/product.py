@@ -69,7 +69,7 @@ class Product(Checked):
         first = min(own.min() for own in days.values())
         if len(days) == sum(arguments.get(name) is not None for name in cls._dates or days):
             try:
-                cls(**in_years(waiting, first))
+                cls(**in_years(arguments, waiting._dates, first))
             except ValueError as error:
                 raise ValueError(f"{error} (any time here is in years from {first})") from None
         return waiting

@@ -26,6 +26,10 @@ from diffmc.products.yield_spread import YieldSpreadOption
 _ENDING = {*SEASONED, European, Digital, Basket, Rainbow, Swaption, YieldSpreadOption}
 
 
+def _terms(waiting: Dated, history: History) -> Terms:
+    return in_years(waiting._arguments, waiting._dates, history.today)
+
+
 def _is_over(thing: Any) -> bool:
     return isinstance(thing, Settled) and thing.payment == 0 and bool(thing.amount == 0)
 
@@ -40,11 +44,11 @@ def _portfolio(terms: Terms) -> Any:
 
 def _bermudan(waiting: Dated, history: History) -> Any:
     """It has not been exercised. A swaption's swap is what is left from the next date."""
-    terms, inner = in_years(waiting, history.today), waiting._arguments["product"]
+    terms, inner = _terms(waiting, history), waiting._arguments["product"]
     dates = np.atleast_1d(terms["dates"])
     dates = dates[dates >= 0]
     if isinstance(inner, Dated) and inner._make is Swaption and len(dates):
-        swap = in_years(inner, history.today)
+        swap = _terms(inner, history)
         start = dates[0] if swap["expiry"] < 0 else swap["expiry"]
         product = Swaption(
             **swap | {"expiry": start, "tenor": swap["tenor"] + swap["expiry"] - start}
@@ -58,10 +62,10 @@ def _bermudan(waiting: Dated, history: History) -> Any:
 
 
 def _built(waiting: Dated, history: History) -> Any:
-    make = waiting._make
+    make: Any = waiting._make
     if make is Bermudan:
         return _bermudan(waiting, history)
-    given = in_years(waiting, history.today)
+    given = _terms(waiting, history)
     given = {name: _moved(x, history) if waits(x) else x for name, x in given.items()}
     call = inspect.signature(unwrapped(make)).bind(**given)
     call.apply_defaults()
@@ -69,7 +73,7 @@ def _built(waiting: Dated, history: History) -> Any:
         return ROLLED[make](call.arguments)
     if make in _ENDING:
         dates = (given.get(name) for name in make._dates)
-        if max(np.max(x, initial=-np.inf) for x in dates if x is not None) < 0:
+        if max(np.max(np.asarray(x, float), initial=-np.inf) for x in dates if x is not None) < 0:
             return Settled()
     if make in SEASONED:
         return SEASONED[make](call.arguments, history)
@@ -86,7 +90,8 @@ def _moved(thing: Any, history: History) -> Any:
     if isinstance(thing, Dated):
         return _built(thing, history)
     if holds_days(thing):
-        return years(as_days("thing", thing), history.today)[()]
+        times = years(as_days("thing", thing), history.today)[()]
+        return type(thing)(times, thing.index) if axes_of(thing) else times
     if isinstance(thing, dict):
         return {name: _moved(x, history) for name, x in thing.items()}
     if not waits(thing) and not isinstance(thing, list | tuple):

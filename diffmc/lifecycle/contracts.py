@@ -138,7 +138,7 @@ def asian(terms: Terms, history: History) -> Product:
         gone, fixings = _split(terms["fixings"])
         past = np.append(_known(terms, "past"), history.on("Asian", gone))
         left = terms | {"fixings": fixings, "past": past}
-        expiry = np.max(terms["fixings"], initial=-np.inf) if expiry is None else expiry
+        expiry = max([*gone, *fixings], default=-np.inf) if expiry is None else expiry
     if expiry >= 0:
         return Asian(**left)
     if terms["strike"] is not None:
@@ -155,7 +155,7 @@ def autocallable(terms: Terms, history: History) -> Product:
     if not len(gone) + len(watched):
         return Autocallable(**terms)
     reference, named = _known(terms, "reference"), Axis.of("reference", terms["reference"])
-    assets = named if named.is_labelled else len(reference) if reference.ndim else None
+    assets = named if named.is_labelled else reference.size
 
     def reaches(time: float, level: Any) -> bool:
         worst = (history.on("Autocallable", time, assets) / reference).min()

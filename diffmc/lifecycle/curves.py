@@ -12,7 +12,7 @@ import numpy as np
 from diffmc.core.curve import Curve, VolCurve
 from diffmc.core.inputs import as_array, hosted
 from diffmc.core.labels import axes_of
-from diffmc.core.nodes import on_grid
+from diffmc.core.nodes import at_points, on_grid
 from diffmc.lifecycle.contracts import Terms
 from diffmc.models.dividends import Dividends
 from diffmc.models.surfaces import ImpliedSurface, VolGrid
@@ -39,7 +39,7 @@ def _numbers(name: str, value: Any) -> Any:
 def _from_discounts(terms: Terms) -> Curve:
     """Discounts that run from an earlier day are divided by today's."""
     times, discounts = np.atleast_1d(terms["times"]), as_array("discounts", terms["discounts"])
-    if times.min() < 0 and discounts.shape == times.shape:
+    if times.min() <= 0 and discounts.shape == times.shape:
         order = np.argsort(times)
         today = jnp.exp(jnp.interp(0.0, times[order], jnp.log(discounts[order])))
         terms = _later(terms | {"discounts": discounts / today}, "times", "discounts")
@@ -60,8 +60,11 @@ def _grid(terms: Terms) -> VolGrid:
 
 
 def _surface(terms: Terms) -> ImpliedSurface:
-    columns = ("vols",) if np.ndim(terms["vols"]) == 2 else ("strikes", "vols")
-    return ImpliedSurface(**_later(terms, "expiries", *columns))
+    if np.ndim(terms["vols"]) == 2:
+        return ImpliedSurface(**_later(terms, "expiries", "vols"))
+    points = {name: terms[name] for name in ("expiries", "strikes")}
+    terms = dict(zip([*points, "vols"], at_points("vols", terms["vols"], **points), strict=True))
+    return ImpliedSurface(**_later(terms, "expiries", "strikes", "vols"))
 
 
 def _dividends(terms: Terms) -> Dividends | None:

@@ -51,7 +51,7 @@ class History:
         if count not in (None, values.shape[1]):
             raise ValueError(
                 f"{asker} needs a history of {count} asset(s); got {values.shape[1]} columns. "
-                "Pass just those, as in history['close']"
+                "Pass just those, as in history['close'], or give a note a reference for each"
             )
         return values
 
@@ -68,6 +68,8 @@ class History:
                 raise ValueError(f"{asker} needs the fixing of {self.day(time)}; {lack}")
             if (own != own[0]).any():
                 raise ValueError(f"history has differing fixings for {self.day(time)}; keep one")
+            if assets is not None:  # a `Payoff` may be on anything
+                self._refuse_zeros([time], own[:1])
             found.append(own[0])
         return np.array(found)
 
@@ -83,4 +85,9 @@ class History:
             )
         if start is not None and start < 0 and not own.any():
             raise ValueError(f"{asker} needs a history from {self.day(start)}")
+        self._refuse_zeros(self.times[own], values[own, None])
         return self.times[own], values[own]
+
+    def _refuse_zeros(self, times: Any, rows: np.ndarray) -> None:
+        for i in np.flatnonzero((rows == 0).any(1)):
+            raise ValueError(f"history has a spot of 0 on {self.day(times[i])}; mend or drop it")

@@ -20,6 +20,7 @@ from diffmc.market.slices import Smile
 _QUOTES = "expiry", "time", "strike", "kind", "bid", "ask", "vol"
 _TICKS = 0.1, 0.05, 0.01, 0.005, 0.001, 0.0001
 _LEAST_SLACK = 1e-4  # in vol: how closely a quote with no spread is to be fitted
+_LEAST_VEGA = 1e-4  # that at four deviations. Further out, a vol says next to nothing of a price.
 _SPOT_SLACK, _WILD_CARRY = 0.1, 0.5  # how far the first forward may be from a given spot
 
 
@@ -158,7 +159,8 @@ class Chain:
         k, scale = np.log(quotes["strike"]) - self._log_forwards(time), self._scales(time)
         rounded = (x for x in _TICKS if np.allclose(bid / x, np.round(bid / x), 1e-12, 0))
         slack = np.where(ask > bid, ask - bid, next(rounded, 0)) / (2 * scale)
-        slack = np.maximum(slack, _LEAST_SLACK * np.sqrt(time) * black.vega(k, vol * np.sqrt(time)))
+        vega = np.maximum(black.vega(k, vol * np.sqrt(time)), _LEAST_VEGA * np.exp(k / 2))
+        slack = np.maximum(slack, _LEAST_SLACK * np.sqrt(time) * vega)
         columns = np.stack([k, (bid + ask) / (2 * scale), slack, vol])
         return [Smile(float(x), *columns[:, time == x]) for x in np.unique(time)]
 

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from diffmc.core.checked import PLAUSIBLE_VOL
-from diffmc.core.days import as_day, as_days, holds_days, years
+from diffmc.core.days import as_day, holds_days
 from diffmc.core.extras import optional
 from diffmc.core.inputs import Numbers, as_static
-from diffmc.core.nodes import at_points, on_grid
+from diffmc.core.labels import axes_of
+from diffmc.core.nodes import at_points, in_years, on_grid
 from diffmc.core.rows import with_nan_for_missing
 from diffmc.market.files.headers import snake_case
 
@@ -43,6 +44,12 @@ def _column(table: Any, name: str) -> Any:
     if found is not None and table[found].ndim > 1:
         raise ValueError(f"table has more than one column named {found}")
     return None if found is None else table[found]
+
+
+def _labels(index: Any) -> np.ndarray:
+    """As numbers or text, which a file can hold."""
+    labels = np.asarray(index)
+    return labels if labels.dtype.kind in "iuf" else np.array([*map(str, labels)], str)
 
 
 def _day(cell: Any) -> np.datetime64:
@@ -90,17 +97,23 @@ def chain_columns(table: Any) -> tuple[Columns, np.ndarray]:
             f"no {shown}" if pandas.isna(cell) else f"unreadable {shown}: {cell!r}"
             for cell in given[name][bad].tolist()
         ]
-    labels = table.index.to_numpy()
-    return {"label": labels if labels.dtype.kind in "iuf" else labels.astype(str)} | columns, faults
+    return {"label": _labels(table.index)} | columns, faults
 
 
 def vol_columns(expiries: Numbers, strikes: Numbers, vols: Numbers, today: Any) -> Columns:
     """``label, expiry, time, strike, vol``, and the ``reason`` if a row cannot be used."""
-    days = as_days("expiries", expiries) if holds_days(expiries) else None
-    if days is not None and today is None:
+    leads = [axes_of(x) for x in (expiries, strikes, vols) if np.ndim(x) == np.ndim(vols) == 1]
+    index, dated = next(filter(None, leads), [None])[0], holds_days(expiries)
+    if dated and today is None:
         raise TypeError("expiries are calendar dates, so from_vols needs today")
-    if days is not None:
-        expiries = years(days, as_day("today", today))
+    if np.ndim(expiries) == 0:
+        expiries = [expiries] * np.size(strikes)
+    if dated:
+        today = as_day("today", today)
+        days = np.array([today if np.isnat(x) else x for x in map(_day, expiries)])
+        given = type(expiries)(days, expiries.index) if axes_of(expiries) else days
+        given = {"expiries": given, "strikes": strikes, "vols": vols}
+        expiries, strikes, vols = in_years(given, ("expiries",), today).values()
     if np.ndim(vols) == 2:
         vols = as_static("vols", on_grid("vols", vols, expiries=expiries, strikes=strikes), [2])
         if vols.shape != (shape := (np.size(expiries), np.size(strikes))):
@@ -138,9 +151,9 @@ def vol_columns(expiries: Numbers, strikes: Numbers, vols: Numbers, today: Any) 
     usable = np.flatnonzero(~np.any(list(faults.values()), 0))
     first = usable[np.unique(np.c_[time, strike][usable], axis=0, return_index=True)[1]]
     faults["repeated"] = ~np.isin(np.arange(len(time)), first)
-    expiry = time if days is None else as_day("today", today) + np.rint(365 * time).astype("m8[D]")
+    expiry = today + np.rint(365 * time).astype("m8[D]") if dated else time
     reason = np.select(list(faults.values()), list(faults), "")
-    label = np.arange(len(time))
+    label = np.arange(len(time)) if index is None else _labels(index)
     return {
         "label": label,
         "expiry": expiry,

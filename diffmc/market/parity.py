@@ -12,7 +12,7 @@ import numpy as np
 
 LEAST_PAIRS = 3
 _CANDIDATES = 60  # pairs nearest the money, through two of which each trial line goes
-_RATE_DRIFT = 0.02  # the likely change in the forward rate over a year
+_RATE, _RATE_DRIFT = 0.1, 0.02  # a rate's likely size, and its likely change over a year
 
 
 class Line(NamedTuple):
@@ -65,15 +65,18 @@ def smoothed_discounts(times: np.ndarray, lines: list[Line]) -> np.ndarray:
     periods = np.diff(times, prepend=0)
     rates = np.diff(np.eye(len(times)), axis=0, prepend=0) / periods[:, None]
     moves = np.diff(rates, axis=0) / (_RATE_DRIFT * np.sqrt(periods[1:] + periods[:-1]))[:, None]
+    moves = np.vstack([rates[0] / _RATE, moves])
     system = np.vstack([np.eye(len(times)), moves * errors])
     shifts = np.linalg.lstsq(system, np.append(0 * logs, -moves @ logs))[0]
     return np.exp(logs + errors * shifts)
 
 
 def implied_spot(times: np.ndarray, forwards: np.ndarray, discounts: np.ndarray) -> float:
-    """The first forward, less the carry between the nearest expiries, or else less interest."""
-    if len(times) == 1:
-        return float(forwards[0] * discounts[0])
-    near = max(2, np.searchsorted(times, times[0] + 0.2))
-    carry = np.polyfit(times[:near], np.log(forwards[:near]), 1)[0]
-    return float(forwards[0] * np.exp(-carry * times[0]))
+    """The first forward, discounted, plus dividends at the yield between the nearest expiries.
+
+    Over a short span one dividend would look like a huge yield, so then none is added.
+    """
+    near = np.searchsorted(times, times[0] + max(0.15, times[0])) + 1
+    times, logs = times[:near], np.log(forwards * discounts)[:near]
+    paid = -np.polyfit(times, logs, 1)[0] if np.ptp(times) >= times[0] / 2 else 0
+    return float(np.exp(logs[0] + paid * times[0]))

@@ -233,6 +233,7 @@ def fit_surface(chain: Chain, *, smoothing: float = 1.0) -> FittedSurface:
     source = Source(chain, smoothing, np.stack([problem.knots for problem in problems]))
     surface = FittedSurface(as_array("vols", np.exp(logs)), source)
     far, times = surface._misses()[1] > _POOR_VOL, chain._quotes["time"]
+    far &= np.concatenate([x.value > x.slack for x in chain._smiles()])  # the rest hardly count
     if poor := [f"{x:.3g}" for x in surface._knots if far[times == x].mean() > _POOR_SHARE]:
         warn(
             f"the surface misses many quotes by over {100 * _POOR_VOL:g} vol points at "

@@ -61,7 +61,8 @@ class _Market:
             first, last = map(int, match.groups())
             if last - first != months or not months or last > _MOST_MONTHS:
                 raise ValueError(f"{tenor!r} does not span one period of the index")
-            return self._deposit(*(self._after(ql.Period(x, ql.Months)) for x in (first, last)))
+            start = self._after(self.spot, ql.Period(first, ql.Months))
+            return self._deposit(start, self._after(start, ql.Period(months, ql.Months)))
         match = _TENOR.fullmatch(text)
         years, more, count = (int(x or 0) for x in match.groups()[:3]) if match else (0, 0, 0)
         if not (match and 0 < 12 * years + more + count <= _MOST_MONTHS):
@@ -70,8 +71,8 @@ class _Market:
             )
         length = ql.Period(text) if count else ql.Period(12 * years + more, ql.Months)
         if months and 12 * years + more <= months:
-            return self._deposit(self.spot, self._after(length))
-        end = self._after(length) if match[4] == "D" else self.spot + length
+            return self._deposit(self.spot, self._after(self.spot, length))
+        end = self._after(self.spot, length) if match[4] == "D" else self.spot + length
         fixed = self._schedule(end, 12)
         if not months:
             return self._legs(fixed, fixed, self._accruals(fixed), self.index.payment_lag)
@@ -80,8 +81,8 @@ class _Market:
             fixed, self._schedule(end, months), [*map(basis.yearFraction, fixed, fixed[1:])]
         )
 
-    def _after(self, length: Any) -> Any:
-        return self.calendar.advance(self.spot, length, self.ql.ModifiedFollowing)
+    def _after(self, date: Any, length: Any) -> Any:
+        return self.calendar.advance(date, length, self.ql.ModifiedFollowing)
 
     def _schedule(self, end: Any, months: int) -> list[Any]:
         ql, rule = self.ql, self.ql.ModifiedFollowing

@@ -61,6 +61,7 @@ CONTRACTS = {
     "expires today": lambda: (dm.European(100, TODAY), dm.European(100, 0)),
     "expired": lambda: (dm.Digital(100, DATES[0]), Settled()),
     "struck": lambda: (dm.ForwardStart(1.1, DATES[0], END), dm.European(99, T)),
+    "mixed with years": lambda: (dm.ForwardStart(1, END, 1), dm.ForwardStart(1, T, 1)),
     "asian": lambda: (
         dm.Asian(100, DATES, past=[95], weights=[1, 2, 3, 4, 5]),
         dm.Asian(100, LEFT, past=[95, 90, 110], weights=[1, 2, 3, 4, 5]),
@@ -170,12 +171,27 @@ def test_curves_surfaces_and_the_models_that_hold_them():
     assert_same(
         dm.as_of(dm.Curve.from_discounts(DATES, discounts), TODAY), dm.Curve(LEFT, [0.05] * 2)
     )
+    on_a_pillar = dm.as_of(dm.Curve.from_discounts(DATES, discounts), DATES[1])
+    np.testing.assert_allclose(on_a_pillar.rates, 0.05)
     vols = np.linspace(0.2, 0.3, 8).reshape(4, 2)
     surface = dm.as_of(dm.ImpliedSurface(DATES, [90, 110], vols), TODAY)
     assert_same(surface, dm.ImpliedSurface(LEFT, [90, 110], vols[2:]))
     grid = dm.as_of(dm.VolGrid(DATES, [90, 110], vols), TODAY)
     np.testing.assert_allclose(grid.vols[0], (30 * vols[1] + 62 * vols[2]) / 92)
     assert dm.as_of(dm.Dividends(DATES[:2], 1), TODAY) is None
+
+
+def test_dated_quotes_are_matched_by_their_labels():
+    table = pd.DataFrame(
+        {"expiry": pd.to_datetime(np.repeat(DATES[1:], 2)), "strike": [90, 110] * 3}
+    )
+    table = table.assign(vol=np.linspace(0.2, 0.25, 6)).set_axis(list("abcdef"))
+    expected = dm.ImpliedSurface(np.repeat(LEFT, 2), [90, 110] * 2, table.vol.to_numpy()[2:])
+    for vols in table.vol[::-1], table.set_index(["expiry", "strike"]).vol[::-1]:
+        columns = table.expiry, table.strike[::-1], vols
+        assert_same(dm.as_of(dm.ImpliedSurface(*columns), TODAY), expected)
+        chain = dm.market.Chain.from_vols(*columns, spot=100, today=TODAY)
+        assert (chain.quotes.vol.tolist(), [*chain.dropped.index]) == ([*table.vol[2:]], ["a", "b"])
 
 
 def test_a_users_product():
@@ -214,6 +230,8 @@ def test_what_is_refused():
         (lambda: dm.as_of(asian, TODAY, SPOTS.drop(DATES[1])), "fixing of 2026-04-30"),
         (lambda: dm.as_of(asian, TODAY, SPOTS.where(SPOTS != 110)), "fixing of 2026-04-30"),
         (lambda: dm.as_of(asian, TODAY, pd.concat([SPOTS, SPOTS + 1])), "differing fixings"),
+        (lambda: dm.as_of(barrier(), TODAY, SPOTS.replace(70, 0)), "0 on 2026-03-02"),
+        (lambda: dm.as_of(note(), TODAY, pd.concat([SPOTS] * 2, axis=1)), "got 2 columns"),
         (lambda: dm.as_of(barrier(), TODAY, SPOTS[:"2026-02-02"]), "between 2026-02-02 and"),
         (lambda: dm.as_of(barrier(start=DATES[0]), TODAY), "between 2026-01-30 and"),
         (lambda: dm.European(100, "03/04/2026"), "such as '2026-12-18'"),

@@ -79,8 +79,17 @@ def test_other_names_and_a_call_and_a_put_on_each_row():
     other = table.assign(kind=table.kind.str[0].str.upper()).rename(columns=names)
     wide = table.pivot(index=["expiry", "strike"], columns="kind")
     wide = wide.set_axis([f"{kind} {side}" for side, kind in wide], axis=1).reset_index()
-    for form in other, wide, table.to_dict("list"):
+    for form in other, wide, pd.concat({"a": table}), table.to_dict("list"):
         pd.testing.assert_frame_equal(Chain(form, today="2026-01-30").quotes, expected)
+
+
+def test_a_dividend_or_a_rounded_day_does_not_throw_the_spot():
+    table = chains.table((80, 100))
+    later = table.expiry == table.expiry.max()
+    table.loc[later, ["strike", "bid", "ask"]] *= 0.99
+    assert Chain(table, today=TODAY).spot == pytest.approx(SPOT, rel=0.005)
+    table = chains.table([1]).round({"bid": 1, "ask": 1})
+    assert abs(Chain(table, today=TODAY).rate.rates[0]) < 0.1
 
 
 def test_what_is_refused():

@@ -26,6 +26,12 @@ FORMS = {
     "clean": HEADER + ROWS,
     "title": "Index options, close,,\n,,,\n" + HEADER + ROWS,
     "metadata": "Spot,1100.5\nAs of:,2026-01-30\n# Source: a, b, c, d\n\n" + HEADER + ROWS,
+    "a table of metadata": "Index,Spot,Date,Desk\nABC,1100,2026-01-30,B\n\n" + HEADER + ROWS,
+    "wide metadata": "Index,ABC,Spot,1100\n" + HEADER + ROWS + "From a, b, c, d, and e\n",
+    "commented header": "# " + HEADER + ROWS,
+    "in percent": HEADER.replace("vol", "vol (in %)") + PERCENT,
+    "pct": HEADER.replace("vol", "vol_pct") + PERCENT,
+    "spaces under a title": "Index options, close\n" + (HEADER + ROWS).replace(",", " "),
     "units": HEADER + "date,USD,,decimal\n" + ROWS,
     "units in percent": HEADER + ",(points),,%\n" + PERCENT,
     "percent in the name": "Expiry,Strike (USD),Kind,Implied Vol (%)\n" + PERCENT,
@@ -90,6 +96,7 @@ def test_a_workbook(tmp_path):
         ("date,x\n13/04/2026,1\n04/14/2026,1\n", "dayfirst=", {"dayfirst": True}, "2026-04-13"),
         ("strike;x\n1.250;1\n", "column strike.*decimal=", {"decimal": ","}, "1250.0"),
         ('strike,x\n"1,250",1\n', "column strike.*decimal=", {"decimal": "."}, "1250.0"),
+        ("y,x\n4.2,1\n4.1%,1\n", "column y.*units=", {"units": {"y": "%"}}, "0.042"),
         ("Vol,x\n25.5,1\n", "column vol.*units=", {"units": {"Vol": "%"}}, "0.255"),
         ("par rate,x\n250,1\n", "column par_rate.*units=", {"units": {"par_rate": "bp"}}, "0.025"),
     ],
@@ -109,6 +116,35 @@ def test_odd_cells_are_kept_as_they_are(written):
     assert matrix.to_dict("list") == {"expiry": [0.5], "90": [0.2], "92.5": [0.19]}
     grouped = read(written(",Calls,,Puts,\nStrike,Bid,Ask,Bid,Ask\n100,1,2,3,4\n"))
     assert list(grouped) == ["strike", "calls_bid", "calls_ask", "puts_bid", "puts_ask"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "trade,strike,size\nNote A,1.0,5.0\nAverage call,1.0,4.0\n#1,3.0,3.0\nTotal SE,1.0,1.0\n",
+        "ticker,currency,spot\nA,USD,halted\nB,USD,400.0\nC,USD,150.0\n",
+        "name,desk\nA,rates\nB,credit\n",
+        "settlement,last_trade,trade_size\n42150.5,41000.0,30000.0\n",
+        "expiry,-50,0,50\n1.0,0.2,0.3,0.4\n",
+        "strike,2026-03-20,2026-06-19\n90.0,0.2,0.3\n",
+    ],
+)
+def test_rows_and_names_that_only_look_special(written, text):
+    assert read(written(text)).to_csv(index=False, lineterminator="\n") == text
+
+
+def test_what_pandas_writes(written, tmp_path):
+    assert read(written(CLEAN.set_index("expiry").strike.rename(None).to_csv())).shape == (2, 2)
+    assert (
+        str(read(written("date,x\n01.02.2026,1\n"), dayfirst=False).date[0].date()) == "2026-01-02"
+    )
+    table = CLEAN.assign(expiry=CLEAN.expiry[0])
+    with pd.ExcelWriter(path := tmp_path / "quotes.xlsx") as book:
+        named = table.rename(columns={"implied_vol": "Implied Vol (%)"})
+        named.set_index(["expiry", "strike"]).to_excel(book)
+        for cell in book.sheets["Sheet1"]["D"]:
+            cell.number_format = "0.0%"
+    pd.testing.assert_frame_equal(read(path), table, check_dtype=False)
 
 
 def test_faults_and_limits(written, tmp_path, monkeypatch):

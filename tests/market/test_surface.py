@@ -84,6 +84,14 @@ def test_quotes_left_out_of_the_fit_are_inside_their_spreads(day, half):
     assert ((quotes.bid <= prices) & (prices <= quotes.ask)).mean() >= 0.95
 
 
+@pytest.mark.parametrize(("days", "vol"), [(7, 0.08), (1, 0.2), (30, 0.05)])
+def test_flat_vols_stay_flat_though_their_strikes_are_far_out(days, vol):
+    strikes = [80, 90, 100, 110, 120]
+    surface = fit_surface(Chain.from_vols([days / 365, 1], strikes, np.full((2, 5), vol), spot=100))
+    near = 100 * np.exp(vol * np.sqrt(days / 365) * np.linspace(-2, 2, 9))
+    np.testing.assert_allclose(surface.vol(days / 365, near), vol, 0.01)
+
+
 def test_the_euro_stoxx_vols():
     residuals = fitted("euro stoxx").residuals
     assert (len(residuals), abs(residuals).mean() < 2e-4) == (155, True)

@@ -25,7 +25,7 @@ from diffmc.storage.kind import Constructed, Rebuilt
 from diffmc.storage.kinds import KINDS
 from tests import helpers
 from tests.helpers import assert_agrees
-from tests.stored import fitted, format2, samples
+from tests.stored import fitted, format2, market, samples
 
 pytestmark = pytest.mark.quick
 SAMPLE = Path(__file__).with_name("format2.json")
@@ -87,6 +87,14 @@ def test_a_sampler_for_each_part_comes_back_equal(copied):
     things = [dm.Separately(dm.GHS(stratify="drift")), dm.Separately([dm.Plain(), dm.Tilt(0.5)])]
     assert_same(copied(things), things)
     assert_same(dm.load(SAMPLE.with_name("format2_separately.json")), things)
+
+
+def test_a_stored_surface_and_dated_trades():
+    stored = dm.load(SAMPLE.with_name("format2_market.json"))
+    surface, quotes = stored["surface"], market.chain().quotes
+    pd.testing.assert_frame_equal(surface.chain.quotes, quotes)
+    np.testing.assert_allclose(surface.vol(1, quotes.strike), quotes.vol, atol=5e-4)
+    assert_same(*(dm.as_of(x, market.TODAY) for x in (stored["trades"], market.trades())))
 
 
 def test_sound_inputs_are_loaded_through_their_constructors(path):

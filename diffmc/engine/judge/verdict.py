@@ -134,10 +134,11 @@ def without_wing_tails(found: Found, integrand: Integrand, job: Job) -> Found:
     groups, xp = job.groups(integrand, flags.shape), numpy_for(stderr, flags)
     heavy = flags & Doubt.HEAVY_TAIL.value
     sound = xp.where(heavy | ~xp.isfinite(stderr), 0, stderr)
+    largest: Any = np.zeros(groups.max() + 1)
     if xp is np:
-        np.maximum.at(largest := np.zeros(groups.max() + 1), groups, sound)
+        np.maximum.at(largest, groups, sound)
     else:
-        largest = jnp.zeros(groups.max() + 1).at[groups].max(sound)
+        largest = jnp.asarray(largest).at[groups].max(sound)
     flags = placed(xp.where(stderr < largest[groups], flags ^ heavy, flags))
     return found | {"risk": dataclasses.replace(risk, flags=flags)}
 

@@ -4,6 +4,7 @@ import codecs
 import collections
 import csv
 import datetime
+import decimal
 import io
 import itertools
 import re
@@ -13,9 +14,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from diffmc.core.extras import optional
+from diffmc.market.files.values import is_value
 
 MOST_BYTES = 32 * 2**20
-_MOST_UNZIPPED = 4 * MOST_BYTES  # a workbook's XML is several times as long as a CSV file
+_MOST_UNZIPPED = 2 * MOST_BYTES
 MOST_CELLS = 5_000_000
 _SEPARATORS = "\t;|,"  # a tie goes to the first, since a comma may be inside a number
 _SAMPLE = 300
@@ -63,8 +65,8 @@ def _separator(lines: list[str]) -> str:
         return max((count for width, count in widths.items() if width > 1), default=0)
 
     counts = {separator: agreement(separator) for separator in _SEPARATORS}
-    if not any(counts.values()) and agreement(" ") == len(lines[:_SAMPLE]):
-        return " "
+    if agreement(" ") > max(2 * max(counts.values()), len(lines[:_SAMPLE]) / 2):
+        return "," if is_value(lines[-1].strip()) else " "
     return next(x for x, count in counts.items() if count >= 0.8 * max(counts.values()))
 
 
@@ -96,6 +98,25 @@ def _cell(value: Any) -> Any:
     return unicodedata.normalize("NFKC", str(value)).strip()
 
 
+def _as_shown(data: bytes) -> Any:
+    """The workbook, with a percentage marked as one, and a merged cell in each of its rows."""
+    book = optional("openpyxl", "market", "market.read").load_workbook(
+        io.BytesIO(data), data_only=True
+    )
+    for sheet in book.worksheets:
+        _check_cells(sheet.max_row * sheet.max_column)
+        for area in [x for x in sheet.merged_cells.ranges if x.min_col == x.max_col]:
+            sheet.unmerge_cells(area.coord)
+            for row in range(area.min_row + 1, area.max_row + 1):
+                sheet.cell(row, area.min_col, sheet.cell(area.min_row, area.min_col).value)
+        for cell in itertools.chain.from_iterable(sheet.iter_rows()):
+            is_number = cell.data_type == "n" and cell.value is not None
+            if is_number and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
+                sign, digits, power = decimal.Decimal(repr(cell.value)).as_tuple()
+                cell.value = f"{'-' * sign}{''.join(map(str, digits))}e{int(power) + 2}%"
+    return book
+
+
 def _of_workbook(data: bytes, sheet: str | int | None) -> Cells:
     """By default from the sheet with the most cells, which passes over a cover."""
     pandas, zipped = optional("pandas", "market", "market.read"), data.startswith(b"PK")
@@ -105,7 +126,9 @@ def _of_workbook(data: bytes, sheet: str | int | None) -> Cells:
         if size > _MOST_UNZIPPED:
             raise ValueError(f"it unzips to {size:,} bytes; the limit is {_MOST_UNZIPPED:,}")
         options = {"header": None, "dtype": object, "keep_default_na": False, "engine": engine}
-        sheets = pandas.read_excel(io.BytesIO(data), sheet, **options)
+        sheets = pandas.read_excel(
+            _as_shown(data) if zipped else io.BytesIO(data), sheet, **options
+        )
     except Exception as error:  # each engine has errors of its own
         raise ValueError(f"it cannot be read as an Excel workbook: {error}") from None
     if sheet is None:

@@ -15,9 +15,10 @@ from diffmc.market.files import cboe, values
 from diffmc.market.files.cells import cells_of
 from diffmc.market.files.headers import snake_case, table_of
 
-_DATE_NAME = re.compile(r"(.+_)?(date|expiry|expiration|exdate|maturity|settlement|trade)(_.+)?")
+_DATE_NAME = re.compile(r"(.+_)?(date|expiry|expiration|exdate|maturity)|date_.+")
 _VOL_NAME = re.compile(r"(.+_)?(vols?|volatility|volatilities|iv|ivol|sigma)")
 _RATE_NAME = re.compile(r"(.+_)?(rates?|yield)")
+_LEAST_VOL = 0.006
 _PRICES = {"bid", "ask", "price", "volume"}  # beside these, a vol is a volume or is not needed
 
 Distinct = dict[str, list[Any]]  # each column's cells, once each
@@ -45,9 +46,9 @@ def _decimal_mark(columns: Distinct, separator: str | None) -> str:
     return "," if len(comma) > len(point) else "."
 
 
-def _is_day_first(columns: Distinct) -> bool:
+def _is_day_first(columns: Distinct) -> bool | None:
     day, month, either = values.evidence(
-        ((name, cell), values.date(cell, True), values.date(cell, False))
+        ((name, cell), values.date(cell, True), values.date(cell, None))
         for name, cells in columns.items()
         for cell in cells
     )
@@ -61,10 +62,10 @@ def _is_day_first(columns: Distinct) -> bool:
             f"column {name} has {cell!r}, which may have the day or the month first; pass "
             "dayfirst=True or dayfirst=False"
         )
-    return bool(day)
+    return bool(day) or None
 
 
-def _typed(name: str, cells: list[Any], mark: str, dayfirst: bool, power: int) -> np.ndarray:
+def _typed(name: str, cells: list[Any], mark: str, dayfirst: bool | None, power: int) -> np.ndarray:
     """Numbers, dates or text. A cell that is not like the others stays as it was written."""
     missing = np.array([str(cell).lower() in values.MISSING for cell in cells])
     numbers = [values.number(cell, mark, power) for cell in cells]
@@ -89,16 +90,33 @@ def _typed(name: str, cells: list[Any], mark: str, dayfirst: bool, power: int) -
     )
 
 
-def _check_decimals(name: str, cells: list[Any], column: np.ndarray, names: list[str]) -> None:
-    sizes = [abs(x) for x in column.tolist() if isinstance(x, float) and x == x]
-    if not sizes or _PRICES & set(names) or any(str(x).endswith(("%", "bp", "bps")) for x in cells):
+def _check_units(name: str, cells: list[Any], column: np.ndarray, unit: str | None) -> None:
+    """``unit`` is what the column's heading says."""
+    numbers = [
+        (str(cell), abs(x))
+        for cell, x in zip(cells, column.tolist(), strict=True)
+        if isinstance(x, float) and x == x
+    ]
+    marked = [x for cell, x in numbers if cell.endswith(("%", "bp", "bps"))]
+    if not (bare := [x for cell, x in numbers if not cell.endswith(("%", "bp", "bps"))]):
         return
-    if (_VOL_NAME.fullmatch(name) and np.median(sizes) > PLAUSIBLE_VOL) or (
-        _RATE_NAME.fullmatch(name) and np.median(sizes) > PLAUSIBLE_RATE / 2
-    ):
+    usual, is_vol = np.median(bare), _VOL_NAME.fullmatch(name)
+    if unit:  # a spreadsheet may have divided it already
+        doubtful = unit == "%" and is_vol and usual < _LEAST_VOL
+    elif marked:
+        doubtful = usual > 10 * max(marked)
+    else:
+        doubtful = usual > (
+            PLAUSIBLE_VOL
+            if is_vol
+            else PLAUSIBLE_RATE / 2
+            if _RATE_NAME.fullmatch(name)
+            else np.inf
+        )
+    if doubtful:
         raise ValueError(
-            f"column {name} has such as {np.median(sizes):g}, which may be percentages. Pass "
-            f"units={{{name!r}: '%'}}, or 'bp', or 'decimal' to keep them as they are"
+            f"column {name} has such as {usual * (100 if unit else 1):g}, which may or may not be "
+            f"percentages. Pass units={{{name!r}: '%'}}, or 'bp', or 'decimal' to keep them so"
         )
 
 
@@ -121,8 +139,8 @@ def _frame(
     columns = {}
     for name, cells in distinct.items():
         column = _typed(name, cells, mark, dayfirst, values.POWERS[units.get(name, "decimal")])
-        if name not in units:
-            _check_decimals(name, cells, column, names)
+        if name not in given and not _PRICES & set(names):
+            _check_units(name, cells, column, units.get(name))
         columns[name] = column[codes[name]]
     return pandas.DataFrame(columns)
 

@@ -56,15 +56,22 @@ def _date(year: int, month: int, day: int) -> datetime.date | None:
         return None
 
 
-def date(cell: Any, dayfirst: bool) -> datetime.date | None:
-    """Any time of day is dropped. With dots the day is always first."""
+def date(cell: Any, dayfirst: bool | None) -> datetime.date | None:
+    """Any time of day is dropped. With None, the day is first only where dots part them."""
     if not isinstance(cell, str):
         return None
     if match := _YEAR_FIRST.fullmatch(cell):
         return _date(*map(int, match.groups()))
     if match := _YEAR_LAST.fullmatch(cell):
         first, second, year = map(int, match.group(1, 3, 4))
-        return _date(year, *((second, first) if dayfirst or match[2] == "." else (first, second)))
+        return _date(
+            year,
+            *(
+                (second, first)
+                if (match[2] == "." if dayfirst is None else dayfirst)
+                else (first, second)
+            ),
+        )
     for match in filter(None, (form.fullmatch(cell) for form in _IN_WORDS)):
         if (month := match["month"].lower()) in _MONTHS.split():
             return _date(int(match["year"]), _MONTHS.index(month) // 4 + 1, int(match["day"]))
