@@ -17,13 +17,14 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 from jaxtyping import PyTree
 
-from diffmc.core.arrays import running_sum
+from diffmc.core.arrays import nonzero, running_sum
 from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, number, subtree
 from diffmc.core.curve import Curve, as_rate
 from diffmc.core.grid import TimeGrid, Times
 from diffmc.core.inputs import Numbers, as_array
 from diffmc.core.model import Model, Normals
 from diffmc.core.observables import Likelihood, Observable
+from diffmc.core.special import safe_sqrt
 from diffmc.core.stepping import Stepping, short_steps
 from diffmc.models.black_scholes import BlackScholes, constant_vol
 from diffmc.models.dividends import Dividends, as_dividends
@@ -56,6 +57,18 @@ def poisson_counts(means: Array, normals: Array) -> Array:
 
     start = jnp.zeros((), means.dtype), jnp.zeros_like(normals), jnp.exp(-means)
     return lax.while_loop(unfinished, add, start)[1]
+
+
+def _with_normal_sizes(path: Path, arrivals: Arrivals, ends: Times) -> Path:
+    """Given their count the jumps are normal too, so a move's law may take them in."""
+    if path.increments is None:
+        return path
+    (deviation, normal), zero = path.increments, jnp.zeros(path.x.shape)
+    variance = zero.at[ends - 1].add(arrivals.counts * arrivals.std**2)
+    noise = zero.at[ends - 1].add(arrivals.total - arrivals.counts * arrivals.mean)
+    whole = safe_sqrt(deviation**2 + variance)
+    normal = jnp.where(whole > 0, (deviation * normal + noise) / nonzero(whole), normal)
+    return path._replace(increments=(whole, normal))
 
 
 def _with_jumps(
@@ -93,6 +106,8 @@ def _with_jumps(
         drift = intensity * jnp.expm1(mean + std**2 / 2) * root_dt**2
         path = path._replace(x=path.x + running_sum(jumps - drift))
         path = path._replace(arrivals=arrivals) if inside else path._replace(jumps=jumps)
+        if needs.walk and not needs.between and stepping.derivatives != "score":
+            path = _with_normal_sizes(path, arrivals, ends)
         expected = intensity * jnp.asarray(gaps)[:, None]
         if stepping.derivatives == "path":
             return path

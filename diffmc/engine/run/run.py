@@ -25,6 +25,7 @@ from diffmc.sampling.sampler import Block, Draws, Layout, Sampler, Space
 _DEFAULT_PATHS = 2**16
 _SMALL_RUN = 1024  # paths that are not worth sharing between devices
 _MEMBERS = 32, 1024  # the most of a Sobol replicate in one chunk: in a short run, and in a long one
+_ADJOINT_ARRAYS = 4
 
 
 def as_paths(paths: int | None) -> int:
@@ -82,8 +83,10 @@ class Run(Light):
 
     def _width(self, kernel: Kernel, extra: int) -> int:
         working = max(kernel.space.dim, kernel.state, kernel.outputs)
-        stored = working + len(kernel.space.times) * kernel.state + extra
-        return chunk_width(max(working, extra), stored, self.chunk_size)
+        history = len(kernel.space.times) * kernel.state
+        # For derivatives, a few arrays as long as the path's history are at work too.
+        in_use = max(working + _ADJOINT_ARRAYS * history, extra) if extra else working
+        return chunk_width(in_use, working + history + extra, self.chunk_size)
 
     def chunks(self, kernel: Kernel, extra: int = 0, devices: int | None = None) -> Chunks:
         """``extra`` counts the numbers that a path yields besides its values."""
