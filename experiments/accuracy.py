@@ -1,15 +1,12 @@
 """True error against time for an arithmetic Asian on 64 dates, on one core, fits included."""
 
 import argparse
-import dataclasses
 import functools
 import time
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
 
 import diffmc as dm
 from experiments import peers
@@ -18,22 +15,6 @@ from experiments.style import figure, markdown, three_digits
 from experiments.timing import machine, pin_to_one_core, seconds
 
 GOAL = 1e-5
-NODES = 8
-
-
-class LeadingQuadrature(dm.extend.Sampler):
-    """Each point becomes a randomly shifted rule of a few nodes along the first coordinate."""
-
-    points: dm.extend.Sampler
-
-    def layout(self, paths):
-        return self.points.layout(paths)
-
-    def draw(self, key, space, block):
-        outer = block._replace(members=block.members[:, ::NODES] // NODES, size=block.size // NODES)
-        x = jnp.repeat(self.points.draw(key, space, outer).z, NODES, axis=-1)
-        u = (block.members % NODES + jnp.clip(ndtr(x[0]), 1e-12, 1 - 1e-12)) / NODES
-        return dm.extend.Draws(x.at[0].set(ndtri(u)))
 
 
 def contenders(model, option) -> dict:
@@ -41,12 +22,6 @@ def contenders(model, option) -> dict:
 
     def ours(key, paths, **settings):
         return float(dm.price(model, option, key=key, paths=paths, **settings))
-
-    def quadrature(key, paths):
-        fitted = dm.fit(dm.Auto(), model, option, key=key)
-        return ours(
-            key, paths, sampler=dataclasses.replace(fitted, points=LeadingQuadrature(fitted.points))
-        )
 
     def quantlib(key, paths):
         best = {"brownianBridge": True, "controlVariate": True, "seed": key + 1}
@@ -58,7 +33,6 @@ def contenders(model, option) -> dict:
         "Sobol": ours,
         "Sobol with a twin": functools.partial(ours, controls=dm.Twin()),
         "Auto": functools.partial(ours, sampler=dm.Auto()),
-        "Auto with quadrature": quadrature,
         "QuantLib": quantlib,
     }
 

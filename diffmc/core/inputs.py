@@ -193,9 +193,3 @@ def check_type(name: str, value: Any, kind: type | tuple[type, ...], description
         _refuse_dated(name, value)
         got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise TypeError(f"{name} must be {description}; got {got}")
-
-
-def check_start(start: Numbers) -> None:
-    """Of continuous watching. Only ``as_of`` has a use for it, to know which history counts."""
-    if not (time := float(as_static("start", start, [0]))) <= 0:
-        raise ValueError(f"start must not be after today; got {time:g} years")

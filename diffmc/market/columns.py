@@ -7,7 +7,7 @@ import numpy as np
 from diffmc.core.checked import PLAUSIBLE_VOL
 from diffmc.core.days import as_day, holds_days
 from diffmc.core.extras import optional
-from diffmc.core.inputs import Numbers, as_static
+from diffmc.core.inputs import Numbers, as_static, is_traced
 from diffmc.core.labels import axes_of
 from diffmc.core.nodes import at_points, in_years, on_grid
 from diffmc.core.rows import with_nan_for_missing
@@ -102,6 +102,11 @@ def chain_columns(table: Any) -> tuple[Columns, np.ndarray]:
 
 def vol_columns(expiries: Numbers, strikes: Numbers, vols: Numbers, today: Any) -> Columns:
     """``label, expiry, time, strike, vol``, and the ``reason`` if a row cannot be used."""
+    if is_traced(vols):
+        raise TypeError(
+            "vols must be known numbers, since a surface is fitted outside JAX. For a price's "
+            "derivatives in them, use dm.quote_risk(surface, product, key=...)"
+        )
     leads = [axes_of(x) for x in (expiries, strikes, vols) if np.ndim(x) == np.ndim(vols) == 1]
     index, dated = next(filter(None, leads), [None])[0], holds_days(expiries)
     if dated and today is None:

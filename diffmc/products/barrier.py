@@ -28,20 +28,19 @@ from diffmc.core.inputs import (
     as_choice,
     as_date,
     as_monitoring,
-    check_start,
     check_type,
 )
 from diffmc.core.laws import Law, coordinate
 from diffmc.core.model import Model
-from diffmc.core.modules import edited
 from diffmc.core.observables import Conditional, Spot, Survival
-from diffmc.core.padding import Padding, if_used
-from diffmc.core.product import Product, Route, Schedule
+from diffmc.core.padding import if_used
+from diffmc.core.product import Route, Schedule
 from diffmc.core.special import quantile
 from diffmc.products.payouts import CALL_OR_PUT, mean_payout, payout
+from diffmc.products.watched import Watching, check_start
 
 
-class Barrier(Product):
+class Barrier(Watching):
     """An option that a barrier cancels or brings to life.
 
     Args:
@@ -65,9 +64,7 @@ class Barrier(Product):
     bridge: bool = schedule_field()
     _watches_expiry: bool = static()
 
-    _dates = ("expiry", "monitoring", "start")
     continuous_derivatives = -1
-    one_asset = True
 
     def __init__(
         self,
@@ -103,16 +100,6 @@ class Barrier(Product):
     @property
     def _levels(self) -> tuple[Array, ...]:
         return (self.barrier,)
-
-    @property
-    def _watches_today(self) -> bool:
-        return self.monitoring is None or self.monitoring[0] == 0
-
-    def _padded(self, padding: Padding) -> tuple[Product, Any]:
-        if self.monitoring is None:
-            return self, None
-        dates, used = padding.dates(self.monitoring)
-        return edited(self, monitoring=dates), used
 
     def _route(self, observe: Any) -> Route | None:
         if self.knock.endswith("out") or not isinstance(observe[0], Spot):

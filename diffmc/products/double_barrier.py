@@ -7,7 +7,6 @@ derivatives from one-step survival, as a ``Barrier`` does.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,18 +21,18 @@ from diffmc.core.breaks import indicator
 from diffmc.core.bridges import Bridges
 from diffmc.core.checked import Rule, number, static
 from diffmc.core.dates import schedule_field
-from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring, check_start
+from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring
 from diffmc.core.laws import Law, coordinate
 from diffmc.core.model import Model
-from diffmc.core.modules import edited
 from diffmc.core.observables import Conditional, Spot, Survival
-from diffmc.core.padding import Padding, if_used
-from diffmc.core.product import Product, Schedule
+from diffmc.core.padding import if_used
+from diffmc.core.product import Schedule
 from diffmc.core.special import quantile
 from diffmc.products.payouts import CALL_OR_PUT, mean_payout, payout
+from diffmc.products.watched import Watching, check_start
 
 
-class DoubleBarrier(Product):
+class DoubleBarrier(Watching):
     """An option that either of two barriers cancels or brings to life.
 
     Args:
@@ -56,9 +55,7 @@ class DoubleBarrier(Product):
     pays: str = static()
     _watches_expiry: bool = static()
 
-    _dates = ("expiry", "monitoring", "start")
     continuous_derivatives = -1
-    one_asset = True
 
     def __init__(
         self,
@@ -95,16 +92,6 @@ class DoubleBarrier(Product):
     @property
     def _levels(self) -> tuple[Array, ...]:
         return self.lower, self.upper
-
-    @property
-    def _watches_today(self) -> bool:
-        return self.monitoring is None or self.monitoring[0] == 0
-
-    def _padded(self, padding: Padding) -> tuple[Product, Any]:
-        if self.monitoring is None:
-            return self, None
-        dates, used = padding.dates(self.monitoring)
-        return edited(self, monitoring=dates), used
 
     def schedule(self, model: Model) -> Schedule:
         if self.monitoring is None:

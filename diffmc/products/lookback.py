@@ -19,7 +19,6 @@ from diffmc.core.inputs import (
     as_choice,
     as_date,
     as_monitoring,
-    check_start,
     check_type,
 )
 from diffmc.core.model import Model
@@ -28,9 +27,10 @@ from diffmc.core.observables import Maximum, Minimum, Observable, Spot
 from diffmc.core.padding import Padding
 from diffmc.core.product import Product, Schedule
 from diffmc.products.payouts import CALL_OR_PUT
+from diffmc.products.watched import Watching, check_start
 
 
-class Lookback(Product):
+class Lookback(Watching):
     """An option on the best level that the spot reaches.
 
     Args:
@@ -49,9 +49,7 @@ class Lookback(Product):
     monitoring: tuple[float, ...] | None = schedule_field()
     bridge: bool = schedule_field()
 
-    _dates = ("expiry", "monitoring", "start")
     continuous_derivatives = 0
-    one_asset = True
 
     def __init__(
         self,
@@ -76,10 +74,6 @@ class Lookback(Product):
     @property
     def _levels(self) -> tuple[Array, ...]:
         return tuple(level for level in (self.strike, self.extreme) if level is not None)
-
-    @property
-    def _watches_today(self) -> bool:
-        return self.monitoring is None or self.monitoring[0] == 0
 
     def _watched(self, monitoring: tuple[float, ...]) -> tuple[float, ...]:
         """With a floating strike, watching expiry too keeps the payoff from falling below zero."""
