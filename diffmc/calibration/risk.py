@@ -7,6 +7,7 @@ the Jacobian. So nothing more is compiled, and it takes at most one product for 
 """
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -21,7 +22,7 @@ from diffmc.calibration.residuals import Evaluation
 from diffmc.calibration.result import Calibration, Local
 from diffmc.calibration.solvers import loss_of
 from diffmc.calibration.unknowns import Unknowns
-from diffmc.core.doubts import Doubt, flag, warn
+from diffmc.core.doubts import DiffmcWarning, Doubt, flag, warn
 from diffmc.core.estimate import Estimate
 from diffmc.core.functions import UserFunction
 from diffmc.core.inputs import check_type
@@ -170,13 +171,24 @@ def _estimate(
     return dataclasses.replace(shaped, value=value, stderr=error, flags=flags, replicates=_RUNS)
 
 
+def _with_doubts_of_vols(run: Greeks) -> Greeks:
+    """A doubt about another Greek, such as delta, is none about a vega."""
+    flags = np.asarray(run._flat.flags) * np.char.startswith(run.labels, "vol.")
+    return eqx.tree_at(lambda x: x._flat.flags, run, jnp.asarray(flags))
+
+
 def _through_surface(surface: FittedSurface, runs_under: Runs) -> Estimate:
     chain = surface.chain
-    runs = runs_under(LocalVol(chain.spot, surface, chain.rate, chain.dividend))
-    gradients = np.stack([run.value.vol.vols for run in runs])
-    vegas = surface._quote_vegas(gradients.reshape(-1, surface.vols.size))
-    vegas = vegas.reshape(*gradients.shape[:-2], -1)
-    return _estimate(runs, vegas.mean(0), vegas.std(0, ddof=1) / np.sqrt(_RUNS))
+    model = LocalVol(chain.spot, surface, chain.rate, chain.dividend)
+    with warnings.catch_warnings(action="ignore", category=DiffmcWarning):
+        runs = list(map(_with_doubts_of_vols, runs_under(model)))
+        gradients = np.stack([run.value.vol.vols for run in runs])
+        vegas = surface._quote_vegas(gradients.reshape(-1, surface.vols.size))
+        vegas = vegas.reshape(*gradients.shape[:-2], -1)
+        result = _estimate(runs, vegas.mean(0), vegas.std(0, ddof=1) / np.sqrt(_RUNS))
+    for message in result.warnings:
+        warn(message)
+    return result
 
 
 def _through_calibration(calibration: Calibration, runs_under: Runs) -> Estimate:

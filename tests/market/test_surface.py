@@ -163,6 +163,8 @@ def test_a_quoted_option_has_its_vega_on_its_own_quote():
     terms = {"spot": 100, "strike": 100, "expiry": 1, "rate": 0.02}
     vega = jax.grad(lambda vol: dm.analytic.black_scholes(**terms, vol=vol))(0.21)
     assert_agrees(risk, vega * np.eye(6)[4], cap=0.4, bias=0.3)
+    with pytest.warns(dm.DiffmcWarning):
+        assert dm.quote_risk(surface, dm.European(1e5, 1), key=0).doubtful.all()
 
 
 @pytest.mark.quick
