@@ -17,7 +17,7 @@ from diffmc.core.modules import edited
 from diffmc.core.product import Product
 from diffmc.lifecycle.history import History
 from diffmc.products.asian import Asian
-from diffmc.products.autocallable import Autocallable
+from diffmc.products.autocallable import Autocallable, eased
 from diffmc.products.barrier import Barrier
 from diffmc.products.digital import Digital
 from diffmc.products.double_barrier import DoubleBarrier
@@ -159,7 +159,7 @@ def autocallable(terms: Terms, history: History) -> Product:
 
     def reaches(time: float, level: Any) -> bool:
         worst = (history.on("Autocallable", time, assets) / reference).min()
-        return bool(worst >= level * (1 - 4 * np.finfo(float).eps))
+        return bool(worst >= eased(level))
 
     def by_date(name: str) -> np.ndarray:
         given = _known(terms, "trigger" if terms[name] is None else name)

@@ -1,5 +1,6 @@
 """Past spots by date."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,11 +31,12 @@ class History:
         order = np.argsort(times, kind="stable")
         order = order[times[order] < 0]
         self.times, self._values = times[order], [values[i] for i in order]
+        self._columns = functools.cache(self._read)  # a book asks for the same ones again and again
 
     def day(self, time: float) -> np.datetime64:
         return self.today + np.timedelta64(round(365 * time), "D")
 
-    def _columns(self, asker: str, assets: Axis | int | None) -> np.ndarray:
+    def _read(self, asker: str, assets: Axis | int | None) -> np.ndarray:
         """With a column for each of ``assets``: labels, a count, or None for however many."""
         rows = self._values
         if isinstance(assets, Axis) and self.assets.is_labelled:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from diffmc.core.checked import checked_array
-from diffmc.core.curve import Curve, accumulated_on_host, as_rate
+from diffmc.core.checked import PLAUSIBLE_RATE, checked_array
+from diffmc.core.curve import Curve, accumulated_on_host
 from diffmc.core.days import as_day
 from diffmc.core.extras import optional
 from diffmc.core.inputs import Numbers, as_positive
@@ -81,7 +81,7 @@ class Chain:
         chain = object.__new__(Chain)
         chain.spot = as_positive("spot", spot)
         chain.rate, chain.dividend = (
-            x if isinstance(x, Curve) else checked_array(name, as_rate(name, x), plausible=1)
+            x if isinstance(x, Curve) else checked_array(name, x, plausible=PLAUSIBLE_RATE)
             for name, x in [("rate", rate), ("dividend", dividend)]
         )
         rows = vol_columns(expiries, strikes, vols, today)

@@ -115,11 +115,13 @@ class FittedSurface(Surface):
         for i, end in enumerate([*layout.expiries, np.inf]):
             logs = hats(mesh, layout.knots[min(i, last)]) @ rows[min(i, last)]
             steps = steps_between(start, end)
-            for date in dates[(dates > start) & (dates <= end)]:
+            for date in dates[(dates > start) & (dates < end)]:
                 yield date, Period(mesh, logs, date - start, steps).march(values)[-1]
-            if not (dates > end).any():
+            if not (dates >= end).any():
                 return
             values, start = Period(mesh, logs, end - start, steps).march(values)[-1], end
+            if end in dates:
+                yield end, values
 
     @property
     def residuals(self) -> np.ndarray:
@@ -193,16 +195,14 @@ class FittedSurface(Surface):
 
     def _quote_vegas(self, gradients: np.ndarray) -> np.ndarray:
         """From rows of derivatives in ``vols`` to those in each quote's vol, spreads held fixed."""
-        vols, smiles = np.asarray(self.vols), self.chain._smiles()
+        vols = np.asarray(self.vols)
         rows = iter(np.log(vols))
         slices = list(_slices(self.chain, self._source.smoothing, lambda _: next(rows)))
         in_logs = (gradients.reshape(-1, *vols.shape) * vols).transpose(1, 2, 0)
         in_values, found = np.zeros((len(slices[0][0].values), len(gradients))), []
-        for (problem, logs), own, smile in reversed(
-            list(zip(slices, in_logs, smiles, strict=True))
-        ):
+        for (problem, logs), own in zip(slices[::-1], in_logs[::-1], strict=True):
             in_values, in_quotes = problem.pull(logs, own, in_values)
-            root = np.sqrt(smile.time)
+            smile, root = problem.smile, np.sqrt(problem.smile.time)
             found.append(in_quotes.T * root * black.vega(smile.k, smile.vol * root))
         return np.concatenate(found[::-1], 1)
 

@@ -34,13 +34,13 @@ from diffmc.products.survivor import Move, all_reach
 _PLAUSIBLE_LEVEL = 5
 
 
-def _eased(level: Array) -> Array:
+def eased(level: Array) -> Array:
     """So that a spot which is at a level today reaches it, however their quotient is rounded."""
     return level * (1 - 4 * jnp.finfo(level.dtype).eps)
 
 
 def _all_reach(performances: Array, level: Array) -> Array:
-    return all_reach(_eased(level)[..., None] - performances)
+    return all_reach(eased(level)[..., None] - performances)
 
 
 class Autocallable(Product, Labelled):
@@ -170,7 +170,7 @@ class Autocallable(Product, Labelled):
         counts = if_used(used, jnp.ones(len(moves.normal)), 0)
         barrier = self.trigger if self.coupon_barrier is None else self.coupon_barrier
         levels = (jnp.broadcast_to(x, counts.shape)[:, None] for x in (self.trigger, barrier))
-        rows = moves, counts, *(coordinate(_eased(x) / today, log=True) for x in levels)
+        rows = moves, counts, *(coordinate(eased(x) / today, log=True) for x in levels)
 
         def observe(state: tuple[Array, Array], row: Any) -> tuple[Any, Any]:
             (start, alive), (move, counts, trigger, barrier) = state, row
@@ -187,7 +187,7 @@ class Autocallable(Product, Labelled):
         level = jnp.minimum(jnp.ravel(self.trigger)[-1], self.strike)
         level = level if self.knocked_in else jnp.minimum(level, self.knock_in)
         last = jax.tree.map(lambda x: x[-1], moves)
-        safe, end = last.short_of(starts[-1], coordinate(_eased(level) / today, log=True))
+        safe, end = last.short_of(starts[-1], coordinate(eased(level) / today, log=True))
         loss = (1 - safe) * (1 - least(today * jnp.exp(end)) / self.strike)
         return self.coupon * coupons + redeemed.at[-1].set(alive[-1] * (1 - loss))
 

@@ -22,14 +22,7 @@ from diffmc.core.arrays import running_product
 from diffmc.core.breaks import indicator
 from diffmc.core.checked import number, static
 from diffmc.core.dates import schedule_field
-from diffmc.core.inputs import (
-    Numbers,
-    as_array,
-    as_choice,
-    as_date,
-    as_monitoring,
-    check_type,
-)
+from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring, check_type
 from diffmc.core.laws import Law, coordinate
 from diffmc.core.model import Model
 from diffmc.core.observables import Conditional, Spot, Survival

@@ -13,14 +13,7 @@ from jax import Array
 from diffmc.core.breaks import least
 from diffmc.core.checked import number, static
 from diffmc.core.dates import schedule_field
-from diffmc.core.inputs import (
-    Numbers,
-    as_array,
-    as_choice,
-    as_date,
-    as_monitoring,
-    check_type,
-)
+from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring, check_type
 from diffmc.core.model import Model
 from diffmc.core.modules import edited
 from diffmc.core.observables import Maximum, Minimum, Observable, Spot
