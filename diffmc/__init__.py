@@ -9,6 +9,7 @@ from diffmc.core.breaks import indicator, linear_indicator, positive, smooth_pos
 from diffmc.core.curve import Curve, VolCurve
 from diffmc.core.doubts import DiffmcWarning, Doubt
 from diffmc.core.estimate import Estimate
+from diffmc.core.piecewise import Piecewise
 from diffmc.engine.compare import Comparison, compare
 from diffmc.engine.fit.controls import Control, Twin, Underlying
 from diffmc.engine.fit.samplers import fit
@@ -114,6 +115,7 @@ __all__ = [
     "Multilevel",
     "MultilevelStudy",
     "Payoff",
+    "Piecewise",
     "Plain",
     "Portfolio",
     "Rainbow",

@@ -154,8 +154,14 @@ class Checked(_Base):
         """Extend this for rules that tie fields together, with operators rather than ``jnp``."""
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if "bounds" in field.metadata and not isinstance(value, eqx.Module | None):
-                yield from field.metadata["bounds"].rules(field.name, value)
+            if (bounds := field.metadata.get("bounds")) is None:
+                continue
+            if hasattr(value, "_parameter"):  # its values over time, on a first axis
+                ranks = tuple(rank + 1 for rank in bounds.ranks if rank < 2)
+                bounds = dataclasses.replace(bounds, ranks=ranks)
+                yield from bounds.rules(f"{field.name}.values", value._parameter)
+            elif not isinstance(value, eqx.Module | None):
+                yield from bounds.rules(field.name, value)
 
 
 def _known(leaf: Any) -> Any:

@@ -17,6 +17,7 @@ from diffmc.core.dates import Nodes
 from diffmc.core.inputs import Numbers, as_array, as_dates, as_vector
 from diffmc.core.labels import Axis, Labelled, Labels, assets_of
 from diffmc.core.nodes import at_nodes
+from diffmc.core.piecewise import Piecewise
 from diffmc.core.special import safe_sqrt
 
 
@@ -159,8 +160,10 @@ def calendar_rule(name: str, vols: Array, total: Array, times: Any) -> Iterator[
     yield Rule(name, vols, holds, f"free of calendar arbitrage: vol² × time must not fall{where}")
 
 
-def knots_of(term: "Array | Curve | VolCurve") -> tuple[float, ...]:
-    """The times at which a rate or a vol changes."""
+def knots_of(term: Any) -> tuple[float, ...]:
+    """The times at which a rate, a vol or another parameter changes."""
+    if isinstance(term, Piecewise):
+        return term._knots
     return term.times[:-1] if isinstance(term, Curve | VolCurve) else ()
 
 

@@ -91,27 +91,41 @@ def without_schedule(product: Dated) -> Dated:
     return edited(product, **_schedule_fields(type(product)), **inner)
 
 
-def _nodes(model: Any) -> Iterator[tuple[str, Nodes]]:
-    """By name; the model itself has none. A user's class may do NumPy on their times."""
-    own = not getattr(model, "_reads_dates", True)
-    parts = [*vars(model).items(), ("", model)] if own else []
-    return ((name, part) for name, part in parts if isinstance(part, Nodes))
+def _is_model(part: Any) -> bool:
+    return hasattr(type(part), "_reads_dates")
 
 
-def node_times(model: Any, horizon: float = math.inf) -> dict[str, Any]:
-    def times(part: Nodes) -> Any:
-        own = getattr(part, part._times_field)  # inside a program they are what they were given as
-        return own if own is None or isinstance(own, jax.Array) else part._times_until(horizon)
+def _dated_parts(model: Any) -> Iterator[tuple[str, Any]]:
+    """By name: nodes, models, and tuples of models. A user's class may do NumPy on their times."""
+    for name, part in vars(model).items() if not getattr(model, "_reads_dates", True) else ():
+        several = isinstance(part, tuple) and len(part) > 0 and _is_model(part[0])
+        if several or isinstance(part, Nodes) or _is_model(part):
+            yield name, part
 
-    return {name: times(part) for name, part in _nodes(model)}
+
+def _has_own_times(model: Any) -> bool:
+    return isinstance(model, Nodes) and not getattr(model, "_reads_dates", False)
+
+
+def node_times(model: Any, horizon: float = math.inf) -> Any:
+    """A tree that follows the names of the model's parts. Its own times have no name."""
+    if isinstance(model, tuple):
+        return {str(i): node_times(part, horizon) for i, part in enumerate(model)}
+    times = {name: node_times(part, horizon) for name, part in _dated_parts(model)}
+    if _has_own_times(model):
+        own = getattr(model, model._times_field)
+        given = own is None or isinstance(own, jax.Array)  # as inside a program
+        times[""] = own if given else model._times_until(horizon)
+    return times
 
 
 def with_node_times(model: Any, times: dict[str, Any]) -> Any:
     """A part that is not named is left with no times."""
-    for name, part in _nodes(model):
-        own = (part if name else model)._with_times(times.get(name))
-        model = edited(model, **{name: own}) if name else own
-    return model
+    if isinstance(model, tuple):
+        return tuple(with_node_times(part, times.get(str(i), {})) for i, part in enumerate(model))
+    parts = {name: with_node_times(x, times.get(name, {})) for name, x in _dated_parts(model)}
+    model = edited(model, **parts) if parts else model
+    return model._with_times(times.get("")) if _has_own_times(model) else model
 
 
 class Undated(NamedTuple):

@@ -28,6 +28,7 @@ _BY_DATE = [
     "trigger",
     "coupon_barrier",
     "weights",
+    "values",
 ]
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 

@@ -13,6 +13,7 @@ from diffmc.core.curve import Curve, VolCurve
 from diffmc.core.inputs import as_array, hosted
 from diffmc.core.labels import axes_of
 from diffmc.core.nodes import at_points, on_grid
+from diffmc.core.piecewise import Piecewise
 from diffmc.lifecycle.contracts import Terms
 from diffmc.models.dividends import Dividends
 from diffmc.models.surfaces import ImpliedSurface, VolGrid
@@ -67,6 +68,13 @@ def _surface(terms: Terms) -> ImpliedSurface:
     return ImpliedSurface(**_later(terms, "expiries", "strikes", "vols"))
 
 
+def _piecewise(terms: Terms) -> Piecewise:
+    """The last value holds for good, so something is always left."""
+    ends = np.array(np.atleast_1d(terms["ends"]))
+    ends[-1] = ends[-1] if ends[-1] > 0 else 1.0
+    return Piecewise(**_later(terms | {"ends": ends}, "ends", "values"))
+
+
 def _dividends(terms: Terms) -> Dividends | None:
     if np.max(terms["times"]) <= 0:
         return None
@@ -79,6 +87,7 @@ ROLLED: dict[Any, Callable[[Terms], Any]] = {
     Curve.from_swaps: lambda terms: Curve.from_swaps(**_later(terms, "maturities", "rates")),
     Curve.from_discounts: _from_discounts,
     VolCurve: lambda terms: VolCurve(**_later(terms, "times", "vols")),
+    Piecewise: _piecewise,
     VolGrid: _grid,
     ImpliedSurface: _surface,
     Dividends: _dividends,

@@ -8,6 +8,7 @@ from diffmc.calibration.result import Calibration
 from diffmc.core.curve import Curve, VolCurve
 from diffmc.core.dated import Dated
 from diffmc.core.estimate import Estimate
+from diffmc.core.piecewise import Piecewise
 from diffmc.engine.compare import Comparison, Trial
 from diffmc.engine.fit.controls import Control, Twin, Underlying
 from diffmc.engine.plan.contract import Discounted
@@ -79,6 +80,7 @@ KINDS: dict[str, Kind] = {
     # Market data and models
     "Curve": Constructed(Curve, "times rates"),
     "VolCurve": Constructed(VolCurve, f"times vols {_LABELS}"),
+    "Piecewise": Constructed(Piecewise, "ends values"),
     "Dividends": Constructed(Dividends, f"times cash proportional {_LABELS}"),
     "VolGrid": Constructed(VolGrid, "times spots vols"),
     "ImpliedSurface": Constructed(ImpliedSurface, "expiries strikes vols", rebuilt.surface),
