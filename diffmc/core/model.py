@@ -126,8 +126,18 @@ class Model(Checked):
 
     @property
     def tenor(self) -> Tenor | None:
-        """The periods of a model of forward rates; None for any other."""
+        """The periods of a model whose rates are tied to a grid of dates; None for any other."""
         return None
+
+    @property
+    def _floating_period(self) -> float | None:
+        """If it shows rates on any dates, with no ``tenor``: the period of its ``Forward``."""
+        return None
+
+    @property
+    def _is_of_rates(self) -> bool:
+        """Whether rates are all that it shows, so that it has no spot."""
+        return self.tenor is not None
 
     def _is_exact(self, requests: Sequence[Observable], stepping: Stepping) -> bool:
         """Whether shorter steps would leave the law of the observations as it is."""
@@ -142,7 +152,7 @@ class Model(Checked):
 
         A deflated bond is bounded, so for a model of rates there is none.
         """
-        return math.inf if self.tenor is None else 0.0
+        return 0.0 if self._is_of_rates else math.inf
 
     def _underlying_value(self, date: float, scheme: str) -> Array:
         """Today's value of receiving the assets on ``date``, or for a rate model a unit of cash.

@@ -1,0 +1,59 @@
+"""Rates and legs on a product's own dates, where ``Forward`` and ``Annuity`` take the model's."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffmc.core.observables import Observable
+
+
+def _alike(*values: ArrayLike) -> tuple[np.ndarray, ...]:
+    return tuple(np.broadcast_arrays(*(np.asarray(x, np.float64) for x in values)))
+
+
+class Fixing(Observable):
+    """The floating rate that is set on ``date``: the interest until ``end``, over ``accrual``."""
+
+    end: np.ndarray
+    accrual: np.ndarray
+    _description = "rates for periods of its own"
+
+    def __init__(self, date: ArrayLike, end: ArrayLike, accrual: ArrayLike) -> None:
+        self.date, self.end, self.accrual = _alike(date, end, accrual)
+
+
+class Compounded(Observable):
+    """The interest that the overnight rate earns from ``start`` to ``date``, over ``accrual``."""
+
+    start: np.ndarray
+    accrual: np.ndarray
+    _description = "compounded overnight rates"
+
+    def __init__(self, date: ArrayLike, start: ArrayLike, accrual: ArrayLike) -> None:
+        self.date, self.start, self.accrual = _alike(date, start, accrual)
+
+
+class FixedLeg(Observable):
+    """The value on ``date`` of ``amounts`` that are paid on ``payments``, none of them earlier.
+
+    Those two have one more axis than ``date``, over the leg's coupons.
+    """
+
+    payments: np.ndarray
+    amounts: np.ndarray
+    _description = "legs on dates of its own"
+
+    def __init__(self, date: ArrayLike, payments: ArrayLike, amounts: ArrayLike) -> None:
+        (self.date,), (self.payments, self.amounts) = _alike(date), _alike(payments, amounts)
+
+
+class FloatingLeg(Observable):
+    """The value on ``date`` of the floating coupons between neighbouring ``edges``, none earlier.
+
+    ``edges`` has one more axis than ``date``. An edge that is repeated adds nothing.
+    """
+
+    edges: np.ndarray
+    _description = "legs on dates of its own"
+
+    def __init__(self, date: ArrayLike, edges: ArrayLike) -> None:
+        (self.date,), (self.edges,) = _alike(date), _alike(edges)
