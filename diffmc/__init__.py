@@ -20,14 +20,17 @@ from diffmc.engine.simulate import simulate
 from diffmc.exercise.bermudan import Bermudan
 from diffmc.exercise.bounds import fit_exercise, upper_bound
 from diffmc.lifecycle.as_of import as_of
+from diffmc.models.assets import Assets
 from diffmc.models.black_scholes import BlackScholes
 from diffmc.models.dividends import Dividends
 from diffmc.models.heston import Heston
 from diffmc.models.hjm import HJM
+from diffmc.models.hull_white import HullWhite
 from diffmc.models.jumps import Bates, Merton
 from diffmc.models.libor import LiborMarketModel
 from diffmc.models.loadings import abcd_vols, factor_loadings
 from diffmc.models.local_vol import LocalVol
+from diffmc.models.quanto import Quanto
 from diffmc.models.sde import SDE
 from diffmc.models.surfaces import ImpliedSurface, VolGrid
 from diffmc.multilevel.adaptive import mlmc
@@ -79,6 +82,7 @@ __all__ = [
     "SDE",
     "Antithetic",
     "Asian",
+    "Assets",
     "Auto",
     "Autocallable",
     "Barrier",
@@ -106,6 +110,7 @@ __all__ = [
     "ForwardStart",
     "Greeks",
     "Heston",
+    "HullWhite",
     "ImpliedSurface",
     "Integrand",
     "LiborMarketModel",
@@ -118,6 +123,7 @@ __all__ = [
     "Piecewise",
     "Plain",
     "Portfolio",
+    "Quanto",
     "Rainbow",
     "RobbinsMonro",
     "Separately",

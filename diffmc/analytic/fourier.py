@@ -5,6 +5,7 @@ Andersen and Lake (2018), the integral runs along a ray that damps its oscillati
 double-exponential rule. So a fixed set of nodes serves short expiries and far strikes alike.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,13 +18,17 @@ from jax import Array, lax
 from diffmc.analytic.lognormal import Kinds, forward_and_discount, lognormal_option
 from diffmc.core.arrays import broadcasting
 from diffmc.core.checked import PLAUSIBLE_VOL, checked_array
-from diffmc.core.curve import Curve
-from diffmc.core.inputs import Numbers, as_choices, concrete
+from diffmc.core.curve import Curve, knots_of
+from diffmc.core.inputs import Numbers, as_choices, check_rank, concrete
+from diffmc.core.modules import edited
+from diffmc.core.piecewise import Piecewise, values_at
 
 _SPACING = 1 / 14
 _T = np.arange(-3.3, 7.5, _SPACING)
 _REFINEMENT = 48
 _SETTLED = 1e-5  # of the forward: how closely the odd and the even nodes must agree
+_BOUNDS: dict[str, Any] = {name: {"at_least": 0} for name in ("kappa", "theta", "vol_of_vol")}
+_BOUNDS["rho"] = {"at_least": -1, "at_most": 1}
 _SLOPE = math.tan(math.pi / 12)
 
 
@@ -51,27 +56,65 @@ def _lognormal(variance: Array) -> _Part:
     return _Part(lambda z: -variance[..., None] * z * (z + 1j) / 2, variance)
 
 
-def _stochastic(
-    time: Array, v0: Numbers, kappa: Numbers, theta: Numbers, vol_of_vol: Numbers, rho: Numbers
-) -> _Part:
-    v0, theta = checked_array("v0", v0, at_least=0), checked_array("theta", theta, at_least=0)
-    eps = checked_array("vol_of_vol", vol_of_vol, at_least=0)
-    rho = checked_array("rho", rho, at_least=-1, at_most=1)
-    kappa = checked_array("kappa", kappa, at_least=0) + 1e-12
+def _pieces(time: Array, **given: Numbers | Piecewise) -> list[Array]:
+    """The lengths of the periods before ``time`` in which all are constant, and then their values.
+
+    Each has a first axis over the periods.
+    """
+    knots = jnp.sort(jnp.concatenate([jnp.asarray(knots_of(x), float) for x in given.values()]))
+    edges = jnp.concatenate([jnp.zeros(1), knots, jnp.full(1, jnp.inf)])
+
+    def values(name: str, x: Numbers | Piecewise) -> Array:
+        if not isinstance(x, Piecewise):
+            return values_at(checked_array(name, x, **_BOUNDS[name]), edges[1:])
+        own = checked_array(name, x.values, **_BOUNDS[name])
+        check_rank(f"{name}.values", own.shape, [1])
+        return values_at(edited(x, values=own), edges[1:])
+
+    lengths = jnp.diff(jnp.minimum(edges.reshape(-1, *[1] * time.ndim), time), axis=0)
+    return [lengths, *itertools.starmap(values, given.items())]
+
+
+def _through(step: Callable[[Any, Any], Any], start: Any, pieces: list[Array], back: bool) -> Any:
+    """``step`` applied for each piece in turn."""
+    if len(pieces[0]) == 1:
+        return step(start, [x[0] for x in pieces])
+    shapes = jax.eval_shape(step, start, [x[0] for x in pieces])
+    start = jax.tree.map(lambda x, like: jnp.full(like.shape, x, like.dtype), start, shapes)
+    return lax.scan(lambda state, piece: (step(state, piece), None), start, pieces, reverse=back)[0]
+
+
+def _stochastic(time: Array, v0: Numbers, **parameters: Numbers | Piecewise) -> _Part:
+    """The exponent is ``C + D v0``. Both run back from expiry, from one piece to the next."""
+    v0, pieces = checked_array("v0", v0, at_least=0), _pieces(time, **parameters)
+    pieces[1] += 1e-12
 
     def exponent(z: Array) -> Array:
         """In a form that has no branch cut to cross, and no division by the vol of vol."""
-        t, start, pull, level, e, r = _last(time, v0, kappa, theta, eps, rho)
-        q, beta = z * (z + 1j), pull - 1j * r * e * z
-        root = jnp.sqrt(beta * beta + e * e * q)
-        m, y = -q / (beta + root), jnp.expm1(-root * t) / (2 * root)
-        x = -e * e * m * y
-        small = abs(x) < 1e-5
-        ratio = jnp.where(small, 1 - x / 2 + x * x / 3, jnp.log1p(x) / jnp.where(small, 1, x))
-        return pull * level * m * (t + 2 * y * ratio) + start * q * y / (1 + x)
+        q = z * (z + 1j)
 
-    variance = theta * time - (v0 - theta) * jnp.expm1(-kappa * time) / kappa
-    return _Part(exponent, variance, rho * (v0 + kappa * theta * time) / jnp.maximum(eps, 1e-12))
+        def earlier(later: tuple[Array, Array], piece: list[Array]) -> tuple[Array, Array]:
+            (c, d), (t, pull, level, e, r) = later, _last(*piece)
+            beta = pull - 1j * r * e * z
+            root = jnp.sqrt(beta * beta + e * e * q)
+            m, y = -q / (beta + root), jnp.expm1(-root * t) / (2 * root)
+            x = e * e * (d - m) * y
+            small = abs(x) < 1e-5
+            ratio = jnp.where(small, 1 - x / 2 + x * x / 3, jnp.log1p(x) / jnp.where(small, 1, x))
+            c += pull * level * (m * t - 2 * (d - m) * y * ratio)
+            return c, (d + y * (q + d * (beta + root))) / (1 + x)
+
+        c, d = _through(earlier, (0.0, 0.0), pieces, back=True)
+        return c + v0[..., None] * d
+
+    def later(state: tuple[Array, ...], piece: list[Array]) -> tuple[Array, ...]:
+        (mean, total, phase), (t, kappa, theta, eps, rho) = state, piece
+        gone = -jnp.expm1(-kappa * t) * (mean - theta)
+        turn = rho * kappa * theta * t / jnp.maximum(eps, 1e-12)
+        return mean - gone, total + theta * t + gone / kappa, phase + turn
+
+    first = pieces[4][0] * v0 / jnp.maximum(pieces[3][0], 1e-12)
+    return _Part(exponent, *_through(later, (v0, 0.0, first), pieces, back=False)[1:])
 
 
 def _jumps(time: Array, intensity: Numbers, log_mean: Numbers, log_std: Numbers) -> _Part:
@@ -137,10 +180,10 @@ def heston(
     strike: Numbers,
     expiry: Numbers,
     v0: Numbers,
-    kappa: Numbers,
-    theta: Numbers,
-    vol_of_vol: Numbers,
-    rho: Numbers,
+    kappa: Numbers | Piecewise,
+    theta: Numbers | Piecewise,
+    vol_of_vol: Numbers | Piecewise,
+    rho: Numbers | Piecewise,
     rate: Numbers | Curve,
     dividend: Numbers | Curve = 0.0,
     kind: Kinds = "call",
@@ -186,10 +229,10 @@ def bates(
     strike: Numbers,
     expiry: Numbers,
     v0: Numbers,
-    kappa: Numbers,
-    theta: Numbers,
-    vol_of_vol: Numbers,
-    rho: Numbers,
+    kappa: Numbers | Piecewise,
+    theta: Numbers | Piecewise,
+    vol_of_vol: Numbers | Piecewise,
+    rho: Numbers | Piecewise,
     rate: Numbers | Curve,
     jump_intensity: Numbers,
     jump_log_mean: Numbers,

@@ -21,6 +21,7 @@ from diffmc.core.inputs import (
 )
 from diffmc.core.labels import check_same_order
 from diffmc.core.nodes import fixing_weights
+from diffmc.core.piecewise import Piecewise
 from diffmc.core.special import safe_sqrt
 
 Kinds = Any  # "call" or "put", or a list, NumPy array or pandas Series of them
@@ -64,7 +65,7 @@ def check_broadcast(**arguments: Any) -> None:
     shapes = {
         name: np.shape(x if name == "kind" else as_array(name, x))
         for name, x in arguments.items()
-        if not isinstance(x, Curve)
+        if not isinstance(x, Curve | Piecewise)
     }
     try:
         np.broadcast_shapes(*shapes.values())

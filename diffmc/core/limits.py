@@ -10,6 +10,7 @@ MAX_DIM = 1_000_000
 MAX_STORED = 2**29
 MAX_FOR_A_PATH = 2**25
 MAX_CORRELATED = 4096
+MAX_JOINED = 64  # models in one `Assets`, each of which is compiled separately
 # Pilots run in chunks this narrow. So do runs that hold much for a path, as adjoints do. Either
 # way, a model may take it as a sign to favour quick compilation over speed.
 PILOT_CHUNK = 128

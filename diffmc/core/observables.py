@@ -1,6 +1,7 @@
 """What a product may ask a model to show it.
 
-Dates may be one number or an array of any shape, and the observation has the same shape.
+Dates may be one number or an array of any shape, and the observation has the same shape. Those of
+an asset take ``asset=i``, to show just one of a model's several.
 """
 
 from typing import Any, ClassVar
@@ -10,12 +11,21 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffmc.core.inputs import as_choice
+from diffmc.core.inputs import as_choice, as_count
+from diffmc.core.limits import MAX_DIM
 from diffmc.core.modules import Light
 
 
 def _dates(value: ArrayLike) -> np.ndarray:
     return np.asarray(value, dtype=np.float64)
+
+
+def as_asset(asset: int | None) -> int | None:
+    return None if asset is None else as_count("asset", asset, 0, MAX_DIM)
+
+
+def asset_field() -> Any:
+    return eqx.field(static=True, default=None, kw_only=True, converter=as_asset)
 
 
 class Observable(Light):
@@ -33,6 +43,14 @@ class _OnDate(Observable):
     date: Any = eqx.field(converter=_dates)
 
 
+class OfAsset(Observable):
+    asset: int | None = asset_field()
+
+
+def asset_of(request: Observable) -> int | None:
+    return request.asset if isinstance(request, OfAsset) else None
+
+
 class Deflator(_OnDate):
     """One over the numeraire: what a unit paid on ``date`` is worth today, on this path."""
 
@@ -45,20 +63,23 @@ class Likelihood(_OnDate):
     _description = "a likelihood ratio"
 
 
-class Spot(_OnDate):
+class Spot(_OnDate, OfAsset):
     """The asset's price. With several assets there is a last axis over them."""
 
     _description = "a spot"
 
 
-class LogSpot(_OnDate):
+class LogSpot(_OnDate, OfAsset):
     """The logarithm of the asset's price, which is cheaper than taking it of ``Spot``."""
 
     _description = "a spot"
 
 
-class Variance(_OnDate):
-    """The instantaneous variance of the asset's return."""
+class Variance(_OnDate, OfAsset):
+    """The instantaneous variance of the asset's return.
+
+    With several assets there is a last axis over those whose variance is random.
+    """
 
     _description = "a stochastic variance"
 
@@ -100,7 +121,7 @@ class Annuity(Observable):
         )
 
 
-class Interval(Observable):
+class Interval(OfAsset):
     """Something about one asset's whole path from ``start`` to ``date``.
 
     With ``bridge=False`` it is taken from the time steps alone, without Brownian interpolation.
@@ -110,9 +131,16 @@ class Interval(Observable):
     bridge: bool = eqx.field(static=True)
     _description = "one asset's path between dates"
 
-    def __init__(self, date: ArrayLike, start: ArrayLike = 0.0, bridge: bool = True) -> None:
+    def __init__(
+        self,
+        date: ArrayLike,
+        start: ArrayLike = 0.0,
+        bridge: bool = True,
+        *,
+        asset: int | None = None,
+    ) -> None:
         self.date, self.start = np.broadcast_arrays(_dates(date), _dates(start))
-        self.bridge = bridge
+        self.bridge, self.asset = bridge, asset
         for early in self.date[~((self.start >= 0) & (self.start <= self.date))]:
             raise ValueError(f"an interval must start between today and its end, {early:g}")
 
@@ -159,7 +187,7 @@ def _each(fn: Any, bridges: Any) -> Any:
     return fn(bridges)
 
 
-class Conditional(Observable):
+class Conditional(OfAsset):
     """The spot's ``Law`` on ``date``, given at least everything up to ``start``.
 
     A product that can do without says when it wants the law: ``"wanted"`` for its prices, or
@@ -170,6 +198,14 @@ class Conditional(Observable):
     need: str = eqx.field(static=True)
     _description = "the law of the spot's last move"
 
-    def __init__(self, date: ArrayLike, start: ArrayLike = 0.0, *, need: str = "needed") -> None:
+    def __init__(
+        self,
+        date: ArrayLike,
+        start: ArrayLike = 0.0,
+        *,
+        need: str = "needed",
+        asset: int | None = None,
+    ) -> None:
+        self.asset = asset
         self.date, self.start = np.broadcast_arrays(_dates(date), _dates(start))
         self.need = as_choice("need", need, ("needed", "wanted", "optional"))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from diffmc.core.arrays import count_below, numpy_for, take_rows
@@ -66,3 +67,17 @@ def values_at(parameter: "Array | Piecewise", times: Times) -> Array:
 def step_values(parameter: "Array | Piecewise", grid: TimeGrid) -> Array:
     """Its value in each step of a grid that holds its knots."""
     return values_at(parameter, (grid.times[:-1] + grid.times[1:]) / 2)
+
+
+def changing_values(parameter: "Array | Piecewise", grid: TimeGrid) -> Array:
+    """As ``step_values``, but with one row for all the steps if it is a constant."""
+    if not isinstance(parameter, Piecewise):
+        return parameter[None]
+    return step_values(parameter, grid) if grid.steps else parameter.values[:1]
+
+
+def mean_value(parameter: "Array | Piecewise", horizon: Times) -> Array:
+    """Roughly its mean from today until then."""
+    if not isinstance(parameter, Piecewise):
+        return parameter
+    return values_at(parameter, horizon * (np.arange(32) + 0.5) / 32).mean(0)

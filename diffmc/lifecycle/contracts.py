@@ -55,14 +55,18 @@ def _watched(asker: str, terms: Terms, history: History) -> tuple[np.ndarray, Te
     return history.on(asker, gone)[:, 0], terms | {"monitoring": left} if len(left) else None
 
 
+def _european(terms: Terms, strike: Any, kind: str) -> European:
+    return European(strike, terms["expiry"], kind, asset=terms["asset"])
+
+
 def _unconditional(terms: Terms) -> Product:
     """A barrier option's payout, once no barrier bears on it."""
     strike, expiry, kind, pays = (terms[name] for name in ("strike", "expiry", "kind", "pays"))
     if strike is None:
-        return Settled(1.0, expiry) if pays == "cash" else European(0.0, expiry)
-    return (
-        European(strike, expiry, kind) if pays == "vanilla" else Digital(strike, expiry, kind, pays)
-    )
+        return Settled(1.0, expiry) if pays == "cash" else _european(terms, 0.0, "call")
+    if pays == "vanilla":
+        return _european(terms, strike, kind)
+    return Digital(strike, expiry, kind, pays, asset=terms["asset"])
 
 
 def _knocked(kind: type[Product], terms: Terms, left: Terms | None, hit: bool) -> Product:
@@ -103,7 +107,7 @@ def lookback(terms: Terms, history: History) -> Product:
     if left is not None:
         return Lookback(**left | {"extreme": extreme})
     if strike is None:
-        return European(extreme, terms["expiry"], kind)
+        return _european(terms, extreme, kind)
     return Settled(vanilla(kind, extreme, as_array("strike", strike)), terms["expiry"])
 
 
@@ -114,7 +118,7 @@ def forward_start(terms: Terms, history: History) -> Product:
         as_array("moneyness", terms["moneyness"])
         * history.on("ForwardStart", terms["start"]).item()
     )
-    return European(strike, terms["expiry"], terms["kind"])
+    return _european(terms, strike, terms["kind"])
 
 
 def _average_so_far(terms: Terms, history: History, end: float) -> float:

@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from diffmc.core.arrays import nonzero, numpy_for, running_sum
 from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, Rule, number, subtree
 from diffmc.core.curve import Curve, VolCurve, as_rate, knots_of, step_vols
-from diffmc.core.grid import TimeGrid
+from diffmc.core.grid import TimeGrid, Times
 from diffmc.core.inputs import Numbers, as_array
 from diffmc.core.labels import (
     Axis,
@@ -34,8 +34,9 @@ from diffmc.models.dividends import Dividends, as_dividends
 from diffmc.models.equity import AssetModel
 from diffmc.models.paths import diffusions
 from diffmc.models.paths.forwards import on_the_clock
-from diffmc.models.paths.motion import FineNormals, Motion, Path, Traits
+from diffmc.models.paths.motion import Brownian, FineNormals, Motion, Path, Traits
 from diffmc.models.paths.needs import Needs
+from diffmc.models.paths.random_rate import ShortRate, as_rate_and_correlation, correlation_field
 
 _LONGEST_BRIDGE = 1.0  # years: the discount to a hit is taken to second order within a step
 
@@ -46,11 +47,13 @@ class BlackScholes(AssetModel, Labelled):
     Args:
         spot: A number, or a vector for several assets.
         vol: A number, one for each asset, or a ``VolCurve``.
-        rate: A number or a ``Curve``.
+        rate: A number, a ``Curve``, or a ``HullWhite`` for a random short rate.
         dividend: A continuous yield: a number, one for each asset, or a ``Curve``.
         correlation: One number for every pair, or a matrix, which may be singular. By default the
             assets are independent.
         discrete_dividends: ``Dividends`` on dates.
+        rate_correlation: Of the spot with a random rate. It may have an entry for each factor of
+            that; or for each of several assets, an entry or a row.
 
     pandas objects are aligned by their labels, and the assets keep the order of ``spot``.
 
@@ -60,7 +63,8 @@ class BlackScholes(AssetModel, Labelled):
 
     spot: Array = number(ranks=(0, 1), above=0)
     vol: Array | VolCurve = number(ranks=(0, 1), at_least=0, plausible=PLAUSIBLE_VOL)
-    rate: Array | Curve = number(plausible=PLAUSIBLE_RATE)
+    rate: ShortRate = number(plausible=PLAUSIBLE_RATE)
+    rate_correlation: Array | None = correlation_field()
     dividend: Array | Curve = number(ranks=(0, 1), plausible=PLAUSIBLE_RATE)
     correlation: Array | None = number(ranks=(0, 2))
     discrete_dividends: Dividends | None = subtree()
@@ -73,11 +77,12 @@ class BlackScholes(AssetModel, Labelled):
         self,
         spot: Numbers,
         vol: Numbers | VolCurve,
-        rate: Numbers | Curve,
+        rate: Numbers | ShortRate,
         dividend: Numbers | Curve = 0.0,
         correlation: Numbers | None = None,
         *,
         discrete_dividends: Dividends | None = None,
+        rate_correlation: Numbers = 0.0,
         _labels: Labels | None = None,  # by which `dataclasses.replace` keeps them
     ) -> None:
         correlation, correlated = square("correlation", correlation)
@@ -97,7 +102,8 @@ class BlackScholes(AssetModel, Labelled):
             self.vol = vol._following(assets)
         else:
             self.vol = as_array("vol", following(assets, "vol", vol))
-        self.rate = as_rate("rate", rate)
+        rate_correlation = following(assets, "rate_correlation", rate_correlation)
+        self.rate, self.rate_correlation = as_rate_and_correlation(rate, rate_correlation)
         self.dividend = as_rate("dividend", following(assets, "dividend", dividend))
         correlation = square_following(assets, "correlation", correlation)
         self.correlation = None if correlation is None else as_array("correlation", correlation)
@@ -117,13 +123,25 @@ class BlackScholes(AssetModel, Labelled):
                 )
         yield from correlation_rules(self.correlation, self.spot.size)
 
+    @property
+    def _spot_correlation(self) -> Array | None:
+        return self.correlation
+
+    def _takes_short_steps(self, needs: Needs) -> bool:
+        """A bridge is exact only where the drift is constant."""
+        return needs.short_steps or (needs.between and self._has_random_rate)
+
     def _is_exact(self, requests: Sequence[Observable], stepping: Stepping) -> bool:
-        return stepping.scheme == "exact" and not Needs.of(requests).short_steps
+        return stepping.scheme == "exact" and not self._takes_short_steps(Needs.of(requests))
 
     @property
     def _constant_vol(self) -> Array | None:
-        plain = self.assets is None and not self._drops
+        plain = self.assets is None and not (self._drops or self._has_random_rate)
         return self.vol if plain and not isinstance(self.vol, VolCurve) else None
+
+    @property
+    def _vol_knots(self) -> Times:
+        return knots_of(self.vol)
 
     def _log_variance(self, horizon: float) -> Array:
         return self._mean_vols(horizon).max() ** 2 * horizon
@@ -138,16 +156,17 @@ class BlackScholes(AssetModel, Labelled):
         if scheme == "exact" and self._constant_vol is not None:
             return self, jnp.ones(1)
         return BlackScholes(
-            self.spot, self._mean_vols(horizon), self.rate, self.dividend
+            self.spot, self._mean_vols(horizon), self._curve, self.dividend
         ), jnp.ones(1)
 
-    def _grid(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
+    def _steps(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
         needs, exact = Needs.of(requests), stepping.scheme == "exact"
         # One asset's move over any time is normal, but anything more needs a constant vol.
         whole_moves = exact and np.size(self.spot) == 1 and not needs.between
         dates = self._step_dates(needs, () if whole_moves else knots_of(self.vol))
         default = (lambda _: _LONGEST_BRIDGE) if needs.survival else None
-        return stepping.grid(dates, short_steps if needs.short_steps or not exact else default)
+        short = self._takes_short_steps(needs) or not exact
+        return stepping.grid(dates, short_steps if short else default)
 
     def _log_motion(self, needs: Needs, stepping: Stepping, grid: TimeGrid) -> Motion:
         size, real = np.size(self.spot), grid.dt > 0
@@ -160,18 +179,22 @@ class BlackScholes(AssetModel, Labelled):
             on_a_bound=singular & (grid.steps > 0),
             density=((vols != 0).T | ~real).all() & ~singular,
         )
+        brownian = Brownian((np.eye(size) if mixing is None else mixing)[None], np.eye(size))  # type: ignore[arg-type]
         if stepping.scheme != "exact":
-            return self._equation(grid, vols, mixing).motion(needs, stepping, grid, traits)
+            motion = self._equation(grid, vols, mixing).motion(needs, stepping, grid, traits)
+            return motion._replace(brownian=brownian)
         if self.assets is None and not isinstance(self.vol, VolCurve):
             return constant_vol(self.vol, grid, traits)
         coefficients = (vols.T * jnp.sqrt(grid.dt)).T, mixing
-        return Motion(size, coefficients, _general_moves, traits, memoryless=True)
+        return Motion(
+            size, coefficients, _general_moves, traits, memoryless=True, brownian=brownian
+        )
 
     def _equation(self, grid: TimeGrid, vols: Array, mixing: Array | None) -> diffusions.Equation:
         if self._drops:
             raise ValueError("scheme must be 'exact' with discrete_dividends")
         size = np.size(self.spot)
-        rate, dividend = (on_the_clock(x, grid, size) for x in (self.rate, self.dividend))
+        rate, dividend = (on_the_clock(x, grid, size) for x in (self._curve, self.dividend))
         growth = jnp.diff(rate - dividend, axis=0) / nonzero(grid.dt)[:, None]
         return diffusions.Equation(
             lambda x, _, mixing, own: own[0] * x,

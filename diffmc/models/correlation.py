@@ -11,7 +11,7 @@ from diffmc.core.checked import Rule
 from diffmc.core.limits import MAX_CORRELATED
 
 
-def _matrix(correlation: Any, size: int) -> Any:
+def as_matrix(correlation: Any, size: int) -> Any:
     """Both triangles count alike, so each entry's derivative is half that of its pair."""
     unit = np.eye(size, dtype=correlation.dtype)
     return (correlation + correlation.T) / 2 * (1 - unit) + unit
@@ -24,8 +24,10 @@ def _slack(correlation: Any, size: int) -> float:
 
 def least_eigenvalue(correlation: Any, size: int) -> Any:
     if isinstance(correlation, np.ndarray):
-        return np.linalg.eigvalsh(np.nan_to_num(_matrix(correlation, size), posinf=0, neginf=0))[0]
-    return jnp.linalg.eigvalsh(lax.stop_gradient(_matrix(correlation, size)))[0]
+        return np.linalg.eigvalsh(np.nan_to_num(as_matrix(correlation, size), posinf=0, neginf=0))[
+            0
+        ]
+    return jnp.linalg.eigvalsh(lax.stop_gradient(as_matrix(correlation, size)))[0]
 
 
 def is_singular(correlation: Array | None, size: int) -> Any:
@@ -72,4 +74,4 @@ def root(correlation: Array | None, size: int) -> Array:
     if correlation is None:
         return jnp.eye(size)
     lift = jnp.maximum(_slack(correlation, size) - least_eigenvalue(correlation, size), 0)
-    return jnp.linalg.cholesky((_matrix(correlation, size) + lift * jnp.eye(size)) / (1 + lift))
+    return jnp.linalg.cholesky((as_matrix(correlation, size) + lift * jnp.eye(size)) / (1 + lift))

@@ -32,14 +32,14 @@ class AssetModel(SpotModel):
 
     @abc.abstractmethod
     def _log_motion(self, needs: Needs, stepping: Stepping, grid: TimeGrid) -> Motion:
-        """That of ``X``. One with a ``start`` is of the spot itself, and is taken as it is."""
+        """That of ``X``. One with a ``start`` is of the spot itself, and has its own forwards."""
 
     def _motion(self, needs: Needs, stepping: Stepping, grid: TimeGrid) -> Motion:
-        motion = self._log_motion(needs, stepping, grid)
+        motion = self._with_interest(self._log_motion(needs, stepping, grid), grid, earns=True)
         if motion.start is not None:
             return motion
         motion = motion._replace(
-            forwards=Forwards(self.spot, self.rate, self.dividend, self.assets)
+            forwards=Forwards(self.spot, self._curve, self.dividend, self.assets)
         )
         if stepping.derivatives == "score":
             motion = scores.frozen(motion, grid, *self._unseen_ranges(needs, grid))
@@ -52,7 +52,7 @@ class AssetModel(SpotModel):
 
     @property
     def _spot_today(self) -> Array | None:
-        return self.spot if self.assets is None else None
+        return self.spot
 
     @property
     def _drops(self) -> bool:
@@ -67,17 +67,21 @@ class AssetModel(SpotModel):
             return super()._underlying_value(date, scheme)
         return (self.spot * jnp.exp(-accumulated(self.dividend, date))).sum()
 
-    def _carry(self, dates: Times) -> tuple[Array, Array, Array]:
+    def _carry(self, dates: Times) -> tuple[Array, Array, Array] | None:
+        return None if self._has_random_rate else self._forward_carry(dates)
+
+    def _forward_carry(self, dates: Times) -> tuple[Array, Array, Array]:
+        """As ``_carry``, but of today's forward prices, which a random rate leaves as they are."""
         assets = np.shape(self.spot)
 
         def log_growth(times: Times) -> Array:
             column = times.reshape(-1, *[1] * len(assets))
-            total = accumulated(self.rate, column) - accumulated(self.dividend, column)
+            total = accumulated(self._curve, column) - accumulated(self.dividend, column)
             return jnp.broadcast_to(total, (len(times), *assets))
 
         grown, interest, paid = (
             log_growth(dates),
-            accumulated(self.rate, dates),
+            accumulated(self._curve, dates),
             self.discrete_dividends,
         )
         if paid is None or paid.times is None:
@@ -85,14 +89,14 @@ class AssetModel(SpotModel):
         kept, cash = paid._up_to(dates, log_growth, assets)
         return grown + kept, cash, interest
 
-    def _step_dates(self, needs: Needs, knots: Times = ()) -> Times:
+    def _step_dates(self, needs: Needs, *knots: Times) -> Times:
         """The requests' dates and the ex-dividend dates.
 
         A bridge is exact only where the drift is constant, so it adds the curves' own times.
         """
         paid = getattr(self.discrete_dividends, "times", None)
-        curves = map(knots_of, (self.rate, self.dividend) if needs.between else ())
-        return needs.with_knots(() if paid is None else paid, *curves, knots)
+        curves = map(knots_of, (self._curve, self.dividend) if needs.between else ())
+        return needs.with_knots(() if paid is None else paid, *curves, *knots)
 
     def _unseen_ranges(self, needs: Needs, grid: TimeGrid) -> tuple[Times, Times]:
         """The positions in the grid from and to which the spot moves unseen. Some may coincide."""
@@ -108,6 +112,8 @@ def graded_grid(stepping: Stepping, dates: np.ndarray) -> TimeGrid:
     A barrier close to the spot is decided in the first moments, so a bridge's error matters most
     there. Later the paths are spread out, and its errors at different distances mostly cancel.
     """
+    if stepping.max_step == np.inf:  # only the dates that it must hold are wanted
+        return stepping.grid(dates)
     grid = stepping._replace(parts=1).grid(dates, short_steps)
     offset = np.diff(grid.times).max(initial=1e-9) / 16
     logs = np.log(grid.times + offset)

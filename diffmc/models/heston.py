@@ -3,7 +3,8 @@
     dS/S = (r(t) − q(t)) dt + √v (ρ dW₁ + √(1 − ρ²) dW₂)
     dv   = κ (θ − v) dt + ε √v dW₁
 
-The schemes are in ``heston_steps``. A step uses two normals: the variance's, then the spot's own.
+The schemes are in ``heston_steps``. Each of ``κ, θ, ε, ρ`` may change at given times, which the
+steps then hold. A step uses two normals: the variance's, then the spot's own.
 
 As the log spot moves by one, the variance moves by ``ρ ε`` on average. The QE scheme's bridges
 allow for that.
@@ -19,12 +20,13 @@ from jax import Array
 from jaxtyping import PyTree
 
 from diffmc.core.checked import PLAUSIBLE_RATE, number, subtree
-from diffmc.core.curve import Curve, as_rate
-from diffmc.core.grid import TimeGrid
+from diffmc.core.curve import Curve, as_rate, knots_of
+from diffmc.core.grid import TimeGrid, Times
 from diffmc.core.inputs import Numbers, as_array
 from diffmc.core.loops import scan_steps
 from diffmc.core.model import Model, Normals
 from diffmc.core.observables import Likelihood, Observable, Variance
+from diffmc.core.piecewise import Piecewise, as_parameter, changing_values, mean_value, step_values
 from diffmc.core.special import safe_sqrt
 from diffmc.core.stepping import Stepping, short_steps
 from diffmc.models.black_scholes import BlackScholes
@@ -37,8 +39,9 @@ from diffmc.models.heston_steps import (
     QuadraticExponential,
     psi_at_zero,
 )
-from diffmc.models.paths.motion import FineNormals, Motion, Path, Traits
+from diffmc.models.paths.motion import Brownian, FineNormals, Motion, Path, Traits
 from diffmc.models.paths.needs import Needs
+from diffmc.models.paths.random_rate import ShortRate, as_rate_and_correlation, correlation_field
 
 _PLAUSIBLE_VARIANCE = 3.0
 _TINY_VARIANCE = 1e-12
@@ -51,11 +54,12 @@ class StochasticVariance(AssetModel):
 
     spot: Array = number(above=0)
     v0: Array = number(at_least=0, plausible=_PLAUSIBLE_VARIANCE)
-    kappa: Array = number(at_least=0)
-    theta: Array = number(at_least=0, plausible=_PLAUSIBLE_VARIANCE)
-    vol_of_vol: Array = number(at_least=0, plausible=10)
-    rho: Array = number(at_least=-1, at_most=1)
-    rate: Array | Curve = number(plausible=PLAUSIBLE_RATE)
+    kappa: Array | Piecewise = number(at_least=0)
+    theta: Array | Piecewise = number(at_least=0, plausible=_PLAUSIBLE_VARIANCE)
+    vol_of_vol: Array | Piecewise = number(at_least=0, plausible=10)
+    rho: Array | Piecewise = number(at_least=-1, at_most=1)
+    rate: ShortRate = number(plausible=PLAUSIBLE_RATE)
+    rate_correlation: Array | None = correlation_field()
     dividend: Array | Curve = number(plausible=PLAUSIBLE_RATE)
     discrete_dividends: Dividends | None = subtree()
 
@@ -69,39 +73,53 @@ class StochasticVariance(AssetModel):
         self,
         spot: Numbers,
         v0: Numbers,
-        kappa: Numbers,
-        theta: Numbers,
-        vol_of_vol: Numbers,
-        rho: Numbers,
-        rate: Numbers | Curve,
+        kappa: Numbers | Piecewise,
+        theta: Numbers | Piecewise,
+        vol_of_vol: Numbers | Piecewise,
+        rho: Numbers | Piecewise,
+        rate: Numbers | ShortRate,
         dividend: Numbers | Curve = 0.0,
         *,
         discrete_dividends: Dividends | None = None,
+        rate_correlation: Numbers = 0.0,
     ) -> None:
         self.spot = as_array("spot", spot)
         self.v0 = as_array("v0", v0)
-        self.kappa = as_array("kappa", kappa)
-        self.theta = as_array("theta", theta)
-        self.vol_of_vol = as_array("vol_of_vol", vol_of_vol)
-        self.rho = as_array("rho", rho)
-        self.rate = as_rate("rate", rate)
+        self.kappa = as_parameter("kappa", kappa)
+        self.theta = as_parameter("theta", theta)
+        self.vol_of_vol = as_parameter("vol_of_vol", vol_of_vol)
+        self.rho = as_parameter("rho", rho)
+        self.rate, self.rate_correlation = as_rate_and_correlation(rate, rate_correlation)
         self.dividend = as_rate("dividend", dividend)
         self.discrete_dividends = as_dividends(discrete_dividends)
 
+    @property
+    def _parameters(self) -> tuple[Array | Piecewise, ...]:
+        return self.kappa, self.theta, self.vol_of_vol, self.rho
+
+    @property
+    def _share_beside_vol(self) -> Array:
+        return 1 - (getattr(self.rho, "values", self.rho) ** 2).max()
+
     def _log_variance(self, horizon: float) -> Array:
         """With the asset as numeraire, the variance reverts at the rate ``κ − ρε``."""
-        times, reversion = horizon * np.linspace(0, 1, 9), self.kappa - self.rho * self.vol_of_vol
+        kappa, theta, eps, rho = (mean_value(x, horizon) for x in self._parameters)
+        times, reversion = horizon * np.linspace(0, 1, 9), kappa - rho * eps
         reversion = jnp.where(abs(reversion) < 1e-6, 1e-6, reversion)
-        pulled = -self.kappa * self.theta * jnp.expm1(-reversion * times) / reversion
+        pulled = -kappa * theta * jnp.expm1(-reversion * times) / reversion
         return (self.v0 * jnp.exp(-reversion * times) + pulled).mean() * horizon
 
     def _lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
-        reversion = jnp.maximum(self.kappa * horizon, 1e-6)
-        variance = self.theta - (self.v0 - self.theta) * jnp.expm1(-reversion) / reversion
-        vol, loadings = safe_sqrt(variance), jnp.stack([self.rho, safe_sqrt(1 - self.rho**2)])
-        return BlackScholes(self.spot, vol, self.rate, self.dividend), loadings
+        kappa, theta, _, rho = (mean_value(x, horizon) for x in self._parameters)
+        reversion = jnp.maximum(kappa * horizon, 1e-6)
+        variance = theta - (self.v0 - theta) * jnp.expm1(-reversion) / reversion
+        vol, loadings = safe_sqrt(variance), jnp.stack([rho, safe_sqrt(1 - rho**2)])
+        return BlackScholes(self.spot, vol, self._curve, self.dividend), loadings
 
-    def _grid(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
+    def _step_dates(self, needs: Needs, *knots: Times) -> Times:
+        return super()._step_dates(needs, *knots, *map(knots_of, self._parameters))
+
+    def _steps(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
         needs = Needs.of(requests)
         if stepping.scheme == "qe" and needs.bridges and stepping.edition != 1:
             return graded_grid(stepping, self._step_dates(needs))
@@ -118,7 +136,8 @@ class StochasticVariance(AssetModel):
                 step, normals = inputs
                 taken = step(state[0], *normals, weighted)
                 following = taken.variance, state[1] + taken.change
-                return following, taken._replace(change=following[1])
+                nudge = taken.nudge if needs.joined else None
+                return following, taken._replace(change=following[1], nudge=nudge)
 
             start = jnp.broadcast_to(v0, z.shape[-1:])
             # Split here: slicing inside the loop stops JAX 0.10 from vectorising the step.
@@ -132,21 +151,23 @@ class StochasticVariance(AssetModel):
                 ratios=taken.ratio,
                 slopes=leverage / (taken.spread + _TINY_VARIANCE) if skewed else None,
                 scored=scored,
+                nudges=taken.nudge,
             )
 
-        steps = jax.vmap(_SCHEMES[stepping.scheme].over, in_axes=(0, None, None, None, None))(
-            jnp.asarray(grid.dt), self.kappa, self.theta, self.vol_of_vol, self.rho
-        )
-        mix = jnp.stack([self.rho, safe_sqrt(1 - self.rho**2)])
-        leverage = self.rho * self.vol_of_vol * jnp.asarray(grid.dt) if skewed else None
-        random = ((self.v0 != 0) | (self.kappa * self.theta != 0)) & (grid.steps > 0)
-        edge = (abs(self.rho) == 1) | (self.v0 == 0)
-        reaches_zero = self.vol_of_vol**2 > 2 * self.kappa * self.theta
-        psi = psi_at_zero(self.kappa, self.theta, self.vol_of_vol)
+        dt = jnp.asarray(grid.dt)
+        kappa, theta, eps, rho = (step_values(x, grid) for x in self._parameters)
+        steps = jax.vmap(_SCHEMES[stepping.scheme].over)(dt, kappa, theta, eps, rho)
+        steps = steps.wholly_scored() if weighted and needs.joined else steps
+        brownian = Brownian.beside_a_vol(changing_values(self.rho, grid))
+        leverage = rho * eps * dt if skewed else None
+        random = ((self.v0 != 0) | (kappa * theta != 0)).any()
+        edge = (abs(rho) == 1).any() | (self.v0 == 0)
+        reaches_zero = (eps**2 > 2 * kappa * theta).any()
+        psi = psi_at_zero(kappa, theta, eps).max(initial=0)
         scored = 1.0 * (psi > SCORED_PSI) if weighted else None
         # With no push from zero, the chance of ending there is at most exp(−2 left / ε²T).
-        left = self.v0 * jnp.exp(-self.kappa * grid.times[-1])
-        absorbed = (psi > _ABSORBING_PSI) & (left < 4 * self.vol_of_vol**2 * grid.times[-1])
+        left = self.v0 * jnp.exp(-(kappa * dt).sum())
+        absorbed = (psi > _ABSORBING_PSI) & (left < 4 * (eps**2 * dt).sum())
         begins = self._unseen_ranges(needs, grid)[0]
         one_date = ((begins == 0) | (begins >= grid._count)).all()
         traits = Traits(
@@ -158,11 +179,14 @@ class StochasticVariance(AssetModel):
             density=~edge & (~reaches_zero | one_date),
             commutative=False,
         )
-        return Motion(2, (self.v0, steps, mix, leverage, scored), move, traits, variance=self.v0)
+        coefficients = self.v0, steps, brownian.spots[:, 0], leverage, scored
+        return Motion(2, coefficients, move, traits, variance=self.v0, brownian=brownian)
 
 
 class Heston(StochasticVariance):
     """Stochastic variance. ``v0`` and ``theta`` are variances: 0.04 is a vol of 20%.
+
+    Each of ``kappa``, ``theta``, ``vol_of_vol`` and ``rho`` may be a ``Piecewise``.
 
     ``scheme`` is ``"qe"`` (the default), ``"euler"`` or ``"milstein"``. The default step is at most
     1/32 of a year, and at most an eighth of the time from today to the next product date. For a

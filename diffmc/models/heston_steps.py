@@ -10,12 +10,19 @@ from scipy.special import factorial
 from diffmc.core.breaks import derivatives_of
 from diffmc.core.special import fast_exp, fast_log, safe_sqrt, scaled_tail
 
+_ROOT_TWO_PI = (2 * np.pi) ** 0.5
 SCORED_PSI = 2.2  # up to this `psi_at_zero`, the QE scheme's derivatives are wholly pathwise
 
 
 def psi_at_zero(kappa: Array, theta: Array, vol_of_vol: Array) -> Array:
     """A step's variance over its squared mean, from zero. Above 1, the variance reaches zero."""
     return lax.stop_gradient(vol_of_vol**2 / (2 * kappa * theta + 1e-12))
+
+
+def _tail(x: Array) -> Array:
+    """``scaled_tail`` on the whole line."""
+    far = jnp.clip(-x, 1, 12)
+    return jnp.where(x < -1, fast_exp(far * far / 2) - scaled_tail(far), scaled_tail(x.clip(-1)))
 
 
 class Step(NamedTuple):
@@ -26,6 +33,7 @@ class Step(NamedTuple):
         deviation: The part of that change that the spot's own normal drives, for a unit of it.
         spread: The variance of a bridge across the step.
         ratio: A likelihood ratio, for what the derivatives of the others leave out.
+        nudge: Zero, with the derivatives by which that ratio moves the variance's normal.
     """
 
     variance: Array
@@ -33,6 +41,7 @@ class Step(NamedTuple):
     deviation: Array
     spread: Array
     ratio: Array | None = None
+    nudge: Array | None = None
 
 
 class Euler(NamedTuple):
@@ -164,6 +173,7 @@ class QuadraticExponential(NamedTuple):
         drawn = lax.stop_gradient(inverse_alive) if weighted else inverse_alive
         excess = y * y / 2 - fast_log(drawn * scaled_tail(y))
         if weighted:
+            escapes = excess > 0
             excess, escaped = self._scored(excess, inverse_alive)
         v_exponential = m * inverse_alive * (excess if weighted else jnp.maximum(excess, 0))
         a = loading * (1 / jnp.where(eps > 0, eps, 1))
@@ -181,8 +191,17 @@ class QuadraticExponential(NamedTuple):
         w = (1 - rho**2) * integral
         own = safe_sqrt(w)
         change = jnp.where(room > 0, correlated - w / 2 + own * z_spot, jnp.nan)
-        likelihood = jnp.where(quadratic, shifted, escaped) if weighted else None
-        return Step(following, change, own, integral, likelihood)
+        if not weighted:
+            return Step(following, change, own, integral)
+        # The ratio stretches the tail in which the normal lies, and so moves it by Mills's ratio.
+        side = jnp.where(escapes, 1, -1)
+        stretch = side * (escaped - 1) * _ROOT_TWO_PI * _tail(side * z_variance)
+        nudge = jnp.where(quadratic, moved, stretch * (z_variance * stretch / 2 - 1))
+        return Step(following, change, own, integral, jnp.where(quadratic, shifted, escaped), nudge)
+
+    def wholly_scored(self) -> "QuadraticExponential":
+        """Second derivatives then hold too, where the normal is correlated with others."""
+        return self._replace(severity=jnp.full_like(self.severity, 200))
 
     def _scored(self, excess: Array, inverse_alive: Array) -> tuple[Array, Array]:
         """The exponential draw, or 0, and its likelihood ratio. ``excess`` has ``alive`` frozen.

@@ -24,6 +24,7 @@ from diffmc.core.grid import TimeGrid, Times
 from diffmc.core.inputs import Numbers, as_array
 from diffmc.core.model import Model, Normals
 from diffmc.core.observables import Likelihood, Observable
+from diffmc.core.piecewise import Piecewise
 from diffmc.core.special import safe_sqrt
 from diffmc.core.stepping import Stepping, short_steps
 from diffmc.models.black_scholes import BlackScholes, constant_vol
@@ -35,6 +36,7 @@ from diffmc.models.paths.arrivals import CUTS, Arrivals
 from diffmc.models.paths.intervals import merged
 from diffmc.models.paths.motion import FineNormals, Motion, Path, Traits
 from diffmc.models.paths.needs import Needs
+from diffmc.models.paths.random_rate import ShortRate, as_rate_and_correlation, correlation_field
 
 _MOST_JUMPS = 10_000  # a year
 
@@ -68,7 +70,7 @@ def _with_normal_sizes(path: Path, arrivals: Arrivals, ends: Times) -> Path:
     noise = zero.at[ends - 1].add(arrivals.total - arrivals.counts * arrivals.mean)
     whole = safe_sqrt(deviation**2 + variance)
     normal = jnp.where(whole > 0, (deviation * normal + noise) / nonzero(whole), normal)
-    return path._replace(increments=(whole, normal))
+    return path._replace(increments=(whole, normal), diffusive=deviation)
 
 
 def _with_jumps(
@@ -150,7 +152,8 @@ class Merton(AssetModel):
 
     spot: Array = number(above=0)
     vol: Array = number(at_least=0, plausible=PLAUSIBLE_VOL)
-    rate: Array | Curve = number(plausible=PLAUSIBLE_RATE)
+    rate: ShortRate = number(plausible=PLAUSIBLE_RATE)
+    rate_correlation: Array | None = correlation_field()
     jump_intensity: Array = number(at_least=0, at_most=_MOST_JUMPS)
     jump_log_mean: Array = number(plausible=PLAUSIBLE_VOL)
     jump_log_std: Array = number(at_least=0, plausible=PLAUSIBLE_VOL)
@@ -165,17 +168,18 @@ class Merton(AssetModel):
         self,
         spot: Numbers,
         vol: Numbers,
-        rate: Numbers | Curve,
+        rate: Numbers | ShortRate,
         jump_intensity: Numbers,
         jump_log_mean: Numbers,
         jump_log_std: Numbers,
         dividend: Numbers | Curve = 0.0,
         *,
         discrete_dividends: Dividends | None = None,
+        rate_correlation: Numbers = 0.0,
     ) -> None:
         self.spot = as_array("spot", spot)
         self.vol = as_array("vol", vol)
-        self.rate = as_rate("rate", rate)
+        self.rate, self.rate_correlation = as_rate_and_correlation(rate, rate_correlation)
         _set_jumps(self, jump_intensity, jump_log_mean, jump_log_std)
         self.dividend = as_rate("dividend", dividend)
         self.discrete_dividends = as_dividends(discrete_dividends)
@@ -184,9 +188,9 @@ class Merton(AssetModel):
         return self.vol**2 * horizon + _jump_variance(self, horizon)
 
     def _lognormal_twin(self, horizon: float, scheme: str) -> tuple[Model, Array]:
-        return BlackScholes(self.spot, self.vol, self.rate, self.dividend), jnp.ones(1)
+        return BlackScholes(self.spot, self.vol, self._curve, self.dividend), jnp.ones(1)
 
-    def _grid(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
+    def _steps(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
         needs = Needs.of(requests)
         if needs.bridges and stepping.edition != 1:
             return graded_grid(stepping, self._step_dates(needs))
@@ -208,17 +212,18 @@ class Bates(StochasticVariance):
         self,
         spot: Numbers,
         v0: Numbers,
-        kappa: Numbers,
-        theta: Numbers,
-        vol_of_vol: Numbers,
-        rho: Numbers,
-        rate: Numbers | Curve,
+        kappa: Numbers | Piecewise,
+        theta: Numbers | Piecewise,
+        vol_of_vol: Numbers | Piecewise,
+        rho: Numbers | Piecewise,
+        rate: Numbers | ShortRate,
         jump_intensity: Numbers,
         jump_log_mean: Numbers,
         jump_log_std: Numbers,
         dividend: Numbers | Curve = 0.0,
         *,
         discrete_dividends: Dividends | None = None,
+        rate_correlation: Numbers = 0.0,
     ) -> None:
         super().__init__(
             spot,
@@ -230,6 +235,7 @@ class Bates(StochasticVariance):
             rate,
             dividend,
             discrete_dividends=discrete_dividends,
+            rate_correlation=rate_correlation,
         )
         _set_jumps(self, jump_intensity, jump_log_mean, jump_log_std)
 

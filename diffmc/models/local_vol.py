@@ -20,6 +20,7 @@ from diffmc.core.grid import TimeGrid
 from diffmc.core.inputs import Numbers, as_array, check_type
 from diffmc.core.model import Model
 from diffmc.core.observables import Observable
+from diffmc.core.special import safe_sqrt
 from diffmc.core.stepping import Stepping
 from diffmc.models.black_scholes import BlackScholes
 from diffmc.models.dupire.arbitrage import arbitrage_rules
@@ -29,6 +30,12 @@ from diffmc.models.paths import diffusions
 from diffmc.models.paths.forwards import on_the_clock
 from diffmc.models.paths.motion import Motion, Traits
 from diffmc.models.paths.needs import Needs
+from diffmc.models.paths.random_rate import (
+    ShortRate,
+    added_variance,
+    as_rate_and_correlation,
+    correlation_field,
+)
 from diffmc.models.surfaces import ImpliedSurface, Surface, middles
 
 _WILD_VARIANCE, _WILD_GROWTH = 0.25, 1.6
@@ -82,7 +89,8 @@ class LocalVol(AssetModel):
 
     spot: Array = number(above=0)
     vol: Surface | UserFunction = subtree()
-    rate: Array | Curve = number(plausible=PLAUSIBLE_RATE)
+    rate: ShortRate = number(plausible=PLAUSIBLE_RATE)
+    rate_correlation: Array | None = correlation_field()
     dividend: Array | Curve = number(plausible=PLAUSIBLE_RATE)
     discrete_dividends: None = static()
 
@@ -93,14 +101,16 @@ class LocalVol(AssetModel):
         self,
         spot: Numbers,
         vol: Surface | Callable[[Array, Array], Any],
-        rate: Numbers | Curve,
+        rate: Numbers | ShortRate,
         dividend: Numbers | Curve = 0.0,
+        *,
+        rate_correlation: Numbers = 0.0,
     ) -> None:
         self.spot = as_array("spot", spot)
         if not callable(vol):
             check_type("vol", vol, Surface, "a surface, such as an ImpliedSurface, or a function")
         self.vol = vol if isinstance(vol, Surface) else UserFunction("vol", vol)
-        self.rate = as_rate("rate", rate)
+        self.rate, self.rate_correlation = as_rate_and_correlation(rate, rate_correlation)
         self.dividend = as_rate("dividend", dividend)
         self.discrete_dividends = None
 
@@ -123,15 +133,26 @@ class LocalVol(AssetModel):
 
     def _log_forward(self, times: np.ndarray) -> Array:
         return (
-            jnp.log(self.spot) + accumulated(self.rate, times) - accumulated(self.dividend, times)
+            jnp.log(self.spot) + accumulated(self._curve, times) - accumulated(self.dividend, times)
         )
 
-    def rules(self) -> Iterator[Rule]:
-        yield from super().rules()
+    def _rules_with_rate(self) -> Iterator[Rule]:
+        yield from super()._rules_with_rate()
+        if self._has_random_rate and isinstance(self.vol, Surface) and len(self.vol._knots):
+            yield self._repricing_rule(self.vol._knots[-1])
         if isinstance(self.vol, ImpliedSurface):
             yield from arbitrage_rules(self.vol, self._log_forward)
         elif isinstance(self.vol, Surface):
             yield from self.vol._rules_under(self._log_forward)
+
+    def _repricing_rule(self, expiry: float) -> Rule:
+        """Dupire's formula takes the rate for known, and a random one adds to the implied vols."""
+        twin: Any = self._lognormal_twin(expiry, "euler")[0]
+        added = added_variance(self.rate, self._rate_correlations[0], twin.vol, expiry)
+        miss = abs(safe_sqrt(twin.vol**2 + added / expiry) - twin.vol)
+        name = "the implied vol that the random rate adds at the surface's last expiry"
+        advice = "over 0.002, so the model does not reprice the surface. Calibrate a VolGrid"
+        return Rule(name, miss, ~(miss > 0.002), advice, advisory=True)
 
     def _log_variance(self, horizon: float) -> Array | float:
         if not isinstance(self.vol, Surface):
@@ -152,9 +173,9 @@ class LocalVol(AssetModel):
             vol = deviation / jnp.sqrt(middles(clock)[-1])
         else:
             vol = abs(_call(self.vol, self.spot, clock[4]))
-        return BlackScholes(self.spot, vol, self.rate, self.dividend), jnp.ones(1)
+        return BlackScholes(self.spot, vol, self._curve, self.dividend), jnp.ones(1)
 
-    def _grid(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
+    def _steps(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
         knots = self.vol._knots if isinstance(self.vol, Surface) else ()
         dates = self._step_dates(Needs.of(requests), knots)
         return stepping.grid(dates, lambda dates: np.minimum(1 / 64, dates / 32))
@@ -165,7 +186,7 @@ class LocalVol(AssetModel):
 
     def _log_motion(self, needs: Needs, stepping: Stepping, grid: TimeGrid) -> Motion:
         surface = self.vol if isinstance(self.vol, Surface) else None
-        carry = on_the_clock(self.rate, grid) - on_the_clock(self.dividend, grid)
+        carry = on_the_clock(self._curve, grid) - on_the_clock(self.dividend, grid)
         dt, times = jnp.asarray(grid.dt), middles(grid.clock)
         steps: VolTable | _FunctionStep
         if isinstance(self.vol, Surface):

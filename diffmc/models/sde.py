@@ -29,8 +29,8 @@ from diffmc.core.observables import Observable
 from diffmc.core.stepping import Stepping, short_steps
 from diffmc.models.correlation import correlation_rules, is_singular, root
 from diffmc.models.paths import diffusions
-from diffmc.models.paths.driver import SpotModel
-from diffmc.models.paths.motion import Motion, Traits
+from diffmc.models.paths.driver import SpotModel, directions
+from diffmc.models.paths.motion import Brownian, Motion, Traits
 from diffmc.models.paths.needs import Needs
 
 
@@ -148,7 +148,7 @@ class SDE(SpotModel, Labelled):
 
     @property
     def _spot_today(self) -> Array | None:
-        return jnp.ravel(self.x0)[self.asset or 0] if self.assets is None else None
+        return jnp.ravel(self.x0)[self.asset or 0] if self.assets is None else self.x0
 
     def _calls(self, setting: Setting) -> dict[str, Call]:
         arguments = self.x0, floats(), *(() if self.params is None else (self.params,))
@@ -173,23 +173,28 @@ class SDE(SpotModel, Labelled):
         point = jnp.ravel(self.x0), jnp.zeros(())
         return jax.eval_shape(_Functions.diffusion_at, self._functions(), *point).shape[1]
 
+    def _mixed_functions(self) -> _Functions:
+        correlation = self.correlation
+        return self._functions(None if correlation is None else root(correlation, self._factors()))
+
+    def _directions(self) -> Array:
+        diffusion = self._mixed_functions().diffusion_at
+        return directions(self, lambda x, t: diffusion(x, t)[self.asset or 0], jnp.ravel(self.x0))
+
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield from tree_rules("params", self.params)
         if self.correlation is not None:
             yield from correlation_rules(self.correlation, self._factors())
 
-    def _grid(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
+    def _steps(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
         dates = Needs.of(requests).dates
         if isinstance(self.rate, UserFunction):  # the deflators are then simulated too
             dates = np.concatenate([dates, *(request.date.ravel() for request in requests)])
         return stepping.grid(dates, short_steps)
 
     def _motion(self, needs: Needs, stepping: Stepping, grid: TimeGrid) -> Motion:
-        factors, start = self._factors(), jnp.ravel(self.x0)
-        functions = self._functions(
-            None if self.correlation is None else root(self.correlation, factors)
-        )
+        factors, start, functions = self._factors(), jnp.ravel(self.x0), self._mixed_functions()
         equation = diffusions.Equation(
             lambda x, time, own, _: own.drift_at(x, time),
             lambda x, time, own, _: own.diffusion_at(x, time),
@@ -206,4 +211,7 @@ class SDE(SpotModel, Labelled):
             density=jnp.linalg.matrix_rank(today, rtol=1e-6) == len(today),
             commutative=self.commutative or factors == 1,
         )
-        return equation.motion(needs, stepping, grid, traits)._replace(vol_may_vanish=True)
+        motion = equation.motion(needs, stepping, grid, traits)._replace(vol_may_vanish=True)
+        if not (needs.steered or needs.joined):
+            return motion
+        return motion._replace(brownian=Brownian.along(self._directions()[0]))

@@ -28,11 +28,11 @@ from diffmc.core.model import Normals
 from diffmc.core.observables import Deflator, Interval, LogSpot, Observable, Spot
 from diffmc.core.stepping import Stepping, short_steps
 from diffmc.models.paths.diffusions import variance_slope
-from diffmc.models.paths.driver import SpotModel
-from diffmc.models.paths.motion import FineNormals, Motion, Path, Traits, take_steps
+from diffmc.models.paths.driver import SpotModel, directions
+from diffmc.models.paths.motion import Brownian, FineNormals, Motion, Path, Traits, take_steps
 from diffmc.models.paths.needs import Needs
 
-_TRIAL_STEP = 1 / 32
+_TRIAL_STEP, _INSTANT = 1 / 32, 1e-4
 
 
 class SteppedModel(SpotModel):
@@ -96,7 +96,7 @@ class SteppedModel(SpotModel):
 
     @property
     def _spot_today(self) -> Array | None:
-        return self._spot(self._start()) if self.assets is None else None
+        return self._spot(self._start())
 
     def _trial(self) -> tuple[Array, Callable[[Array, Array], Array]]:
         """Today's state and normals of zero as one vector, and a step from such a vector."""
@@ -118,7 +118,18 @@ class SteppedModel(SpotModel):
         vols = jnp.linalg.norm(loadings, axis=1) / _TRIAL_STEP**0.5
         return step, point, jnp.append(vols, np.ones(self.factors))
 
-    def _grid(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
+    def _directions(self) -> Array:
+        start, parts = ravel_pytree(self._start())
+
+        def loadings(state: Array, time: Array) -> Array:
+            def spot_after(z: Array) -> Array:
+                return self._spot(self._step(parts(state), z, time, jnp.asarray(_INSTANT)))
+
+            return jax.jacfwd(spot_after)(jnp.zeros(self.factors))
+
+        return directions(self, loadings, start)
+
+    def _steps(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
         needs = Needs.of(requests)
         knots = [knots_of(x) for x in vars(self).values()]
         exact = self._is_exact(requests, stepping)
@@ -142,6 +153,8 @@ class SteppedModel(SpotModel):
                 variance = (loadings**2).sum()
                 rise = 2 * (loadings * bend(loadings)).sum() / nonzero(variance)
                 path = path._replace(loadings=loadings, slopes=variance_slope(variance, rise)[1])
+            elif needs.between:
+                path = path._replace(loadings=jax.jacfwd(spot_after)(z / 2))
             return following, path
 
         def move(coefficients: PyTree, z: Normals, fine: FineNormals | None) -> Path:
@@ -157,6 +170,9 @@ class SteppedModel(SpotModel):
             start=self._spot(start),
             log=False,
             vol_may_vanish=True,
+            brownian=Brownian.along(
+                self._directions()[0] if needs.steered or needs.joined else np.ones(1)
+            ),
         )
 
 

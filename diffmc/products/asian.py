@@ -5,6 +5,7 @@ by default the last fixing. A put pays the reverse.
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -34,9 +35,10 @@ from diffmc.core.observables import Average, LogAverage, LogSpot, Spot
 from diffmc.core.padding import Padding, in_front
 from diffmc.core.product import Product, Schedule
 from diffmc.products.payouts import CALL_OR_PUT, vanilla
+from diffmc.products.single import OnOneAsset
 
 
-class Asian(Product):
+class Asian(OnOneAsset):
     """An option on the average of the spot.
 
     Args:
@@ -52,6 +54,7 @@ class Asian(Product):
         start: Where a continuous average begins. If that was in the past it is negative, and
             ``past`` is the average so far.
         bridge: False takes a continuous average by the trapezoidal rule alone.
+        asset: Which one it is on, under a model of several.
     """
 
     strike: Array | None = number()
@@ -67,7 +70,6 @@ class Asian(Product):
 
     _dates = ("fixings", "payment", "expiry", "start")
     continuous_derivatives = 0
-    one_asset = True
 
     def __init__(
         self,
@@ -82,6 +84,7 @@ class Asian(Product):
         expiry: float | None = None,
         start: float = 0.0,
         bridge: bool = True,
+        asset: int | None = None,
     ) -> None:
         if isinstance(fixings, int) and fixings > 1:
             warn(f"fixings are dates, so {fixings} is one fixing in {fixings} years; pass a list")
@@ -93,7 +96,7 @@ class Asian(Product):
         self.weights = None if weights is None else as_array("weights", weights)
         self.start = float(as_static("start", start, [0]))
         check_type("bridge", bridge, bool, "True or False")
-        self.bridge = bridge
+        self.bridge, self.asset = bridge, asset
         if fixings is None:
             self.fixings, self.expiry = None, self._continuous_end(expiry)
             self.payment = as_payment(payment, self.expiry)
@@ -168,12 +171,13 @@ class Asian(Product):
 
     def schedule(self, model: Model) -> Schedule:
         geometric = self.average == "geometric"
-        point = LogSpot if geometric else Spot
+        point = functools.partial(LogSpot if geometric else Spot, asset=self.asset)
         if self.expiry is None:
             return Schedule((point(self.fixings), None), self.payment)
         if self.fixings is not None:
             return Schedule((point(self.fixings), None, point(self.expiry)), self.payment)
-        mean = (LogAverage if geometric else Average)(self.expiry, max(self.start, 0), self.bridge)
+        kind = LogAverage if geometric else Average
+        mean = kind(self.expiry, max(self.start, 0), self.bridge, asset=self.asset)
         gone = self.start / (self.start - self.expiry) if self.start < 0 else 0.0
         return Schedule((point([self.expiry]), (mean, gone)), self.payment)
 

@@ -13,7 +13,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
@@ -25,7 +24,7 @@ from diffmc.core.dates import schedule_field
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring, check_type
 from diffmc.core.laws import Law, coordinate
 from diffmc.core.model import Model
-from diffmc.core.observables import Conditional, Spot, Survival
+from diffmc.core.observables import Spot, Survival
 from diffmc.core.padding import if_used
 from diffmc.core.product import Route, Schedule
 from diffmc.core.special import quantile
@@ -44,6 +43,7 @@ class Barrier(Watching):
         pays: ``"vanilla"``, or a digital payout in ``"cash"`` or the ``"asset"``.
         bridge: False watches a continuous barrier on the time steps alone, which is biased.
         start: For ``as_of``, the date from which it is watched continuously.
+        asset: Which one it is on, under a model of several.
     """
 
     strike: Array = number()
@@ -72,8 +72,10 @@ class Barrier(Watching):
         pays: str = "vanilla",
         bridge: bool = True,
         start: float = 0.0,
+        asset: int | None = None,
     ) -> None:
         check_start(start)
+        self.asset = asset
         self.strike = as_array("strike", strike)
         self.expiry = as_date("expiry", expiry)
         self.barrier = as_array("barrier", barrier)
@@ -110,12 +112,14 @@ class Barrier(Watching):
 
     def schedule(self, model: Model) -> Schedule:
         if self.monitoring is None:
-            watched = Survival(self.expiry, bridge=self.bridge)
-            return Schedule((watched, Spot(self.expiry), None), self.expiry)
+            watched = Survival(self.expiry, bridge=self.bridge, asset=self.asset)
+            return Schedule((watched, self._spot(self.expiry), None), self.expiry)
         dates = self.monitoring + (() if self._watches_expiry else (self.expiry,))
-        moves = Conditional(dates, np.append(0, dates[:-1]), need="optional")
+        moves = self._moves(dates)
         early = self.monitoring if self.knock.endswith("out") else ()
-        return Schedule((Spot(self.monitoring), Spot(self.expiry), moves), (*early, self.expiry))
+        return Schedule(
+            (self._spot(self.monitoring), self._spot(self.expiry), moves), (*early, self.expiry)
+        )
 
     def cashflows(
         self, observed: tuple[Any, Array, Law | None], _used: Array | None = None

@@ -11,17 +11,19 @@ from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, check_type
 from diffmc.core.laws import Law
 from diffmc.core.model import Model
 from diffmc.core.observables import Conditional, Spot
-from diffmc.core.product import Product, Schedule
+from diffmc.core.product import Schedule
 from diffmc.products.payouts import CALL_OR_PUT, mean_payout, payout
+from diffmc.products.single import OnOneAsset
 
 
-class Digital(Product):
+class Digital(OnOneAsset):
     """A call pays if ``S(T) > K`` and a put otherwise.
 
     Args:
         pays: ``"cash"`` or ``"asset"``.
         smooth: Whether a path pays its expectation over the last move, in place of 0 or 1. By
             default Greeks and ``mlmc`` use that, and a price does not.
+        asset: Which one it is on, under a model of several.
     """
 
     strike: Array = number()
@@ -32,7 +34,6 @@ class Digital(Product):
 
     _dates = ("expiry",)
     continuous_derivatives = -1
-    one_asset = True
 
     def __init__(
         self,
@@ -42,21 +43,20 @@ class Digital(Product):
         pays: str = "cash",
         *,
         smooth: bool | None = None,
+        asset: int | None = None,
     ) -> None:
         self.strike = as_array("strike", strike)
         self.expiry = as_date("expiry", expiry)
         self.kind = as_choice("kind", kind, CALL_OR_PUT)
         self.pays = as_choice("pays", pays, ("cash", "asset"))
         check_type("smooth", smooth, (bool, type(None)), "True, False or None")
-        self.smooth = smooth
+        self.smooth, self.asset = smooth, asset
 
     def schedule(self, model: Model) -> Schedule:
-        law = (
-            None
-            if self.smooth is False
-            else Conditional(self.expiry, need="wanted" if self.smooth else "optional")
-        )
-        return Schedule((Spot(self.expiry), law), self.expiry)
+        need = "wanted" if self.smooth else "optional"
+        law = Conditional(self.expiry, need=need, asset=self.asset)
+        spot = Spot(self.expiry, asset=self.asset)
+        return Schedule((spot, None if self.smooth is False else law), self.expiry)
 
     def cashflows(self, observed: tuple[Array, Law | None]) -> Array:
         spot, law = observed

@@ -11,7 +11,6 @@ from collections.abc import Iterator
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
@@ -24,7 +23,7 @@ from diffmc.core.dates import schedule_field
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring
 from diffmc.core.laws import Law, coordinate
 from diffmc.core.model import Model
-from diffmc.core.observables import Conditional, Spot, Survival
+from diffmc.core.observables import Survival
 from diffmc.core.padding import if_used
 from diffmc.core.product import Schedule
 from diffmc.core.special import quantile
@@ -43,6 +42,7 @@ class DoubleBarrier(Watching):
             and expiry count only if they are among the dates.
         pays: ``"vanilla"``, or a digital payout in ``"cash"`` or the ``"asset"``.
         start: For ``as_of``, the date from which it is watched continuously.
+        asset: Which one it is on, under a model of several.
     """
 
     strike: Array | None = number()
@@ -69,8 +69,10 @@ class DoubleBarrier(Watching):
         *,
         pays: str = "vanilla",
         start: float = 0.0,
+        asset: int | None = None,
     ) -> None:
         check_start(start)
+        self.asset = asset
         self.strike = None if strike is None else as_array("strike", strike)
         self.expiry = as_date("expiry", expiry)
         self.lower = as_array("lower", lower)
@@ -95,10 +97,13 @@ class DoubleBarrier(Watching):
 
     def schedule(self, model: Model) -> Schedule:
         if self.monitoring is None:
-            return Schedule((Survival(self.expiry), Spot(self.expiry), None), self.expiry)
+            return Schedule(
+                (Survival(self.expiry, asset=self.asset), self._spot(self.expiry), None),
+                self.expiry,
+            )
         dates = self.monitoring + (() if self._watches_expiry else (self.expiry,))
-        moves = Conditional(dates, np.append(0, dates[:-1]), need="optional")
-        return Schedule((Spot(self.monitoring), Spot(self.expiry), moves), self.expiry)
+        moves = self._moves(dates)
+        return Schedule((self._spot(self.monitoring), self._spot(self.expiry), moves), self.expiry)
 
     def cashflows(
         self, observed: tuple[Bridges | Array, Array, Law | None], _used: Array | None = None

@@ -15,13 +15,15 @@ from diffmc.core.model import Model
 from diffmc.core.observables import Conditional, Likelihood, Spot
 from diffmc.core.product import Exercisable, Schedule
 from diffmc.products.payouts import CALL_OR_PUT, mean_payout, vanilla
+from diffmc.products.single import OnOneAsset
 
 
-class European(Exercisable):
+class European(OnOneAsset, Exercisable):
     """A call or a put on the spot at ``expiry``.
 
     With ``smooth`` a path pays its expectation over the last move, which under ``Heston`` is all
-    that the variance does not drive. That reaches far into the wings.
+    that the variance does not drive. That reaches far into the wings. Under a model of several
+    assets, ``asset`` says which one it is on.
     """
 
     strike: Array = number()
@@ -31,22 +33,27 @@ class European(Exercisable):
 
     _dates = ("expiry",)
     continuous_derivatives = 0
-    one_asset = True
 
     def __init__(
-        self, strike: Numbers, expiry: float, kind: str = "call", *, smooth: bool = False
+        self,
+        strike: Numbers,
+        expiry: float,
+        kind: str = "call",
+        *,
+        smooth: bool = False,
+        asset: int | None = None,
     ) -> None:
         self.strike = as_array("strike", strike)
         self.expiry = as_date("expiry", expiry)
         self.kind = as_choice("kind", kind, CALL_OR_PUT)
         check_type("smooth", smooth, bool, "True or False")
-        self.smooth = smooth
+        self.smooth, self.asset = smooth, asset
 
     def schedule(self, model: Model) -> Schedule:
         scored = Likelihood in model.observables
         need = "wanted" if self.smooth else "optional" if scored else None
-        law = None if need is None else Conditional(self.expiry, need=need)
-        return Schedule((Spot(self.expiry), law), self.expiry)
+        law = None if need is None else Conditional(self.expiry, need=need, asset=self.asset)
+        return Schedule((Spot(self.expiry, asset=self.asset), law), self.expiry)
 
     def cashflows(self, observed: tuple[Array, Law | None]) -> Array:
         spot, law = observed
@@ -63,10 +70,10 @@ class European(Exercisable):
         return True
 
     def _loses_by(self, model: Model, drops: Array) -> Array:
-        return drops.any() & (self.kind == "call")
+        return jnp.ravel(drops)[self.asset or 0] & (self.kind == "call")
 
     def _on_exercise(self, model: Model, dates: np.ndarray) -> tuple[Any, Any]:
-        return (Spot(dates), None), None
+        return (Spot(dates, asset=self.asset), None), None
 
     def _state(self, observed: tuple[Array, None], besides: None) -> Array:
         return observed[0][None]

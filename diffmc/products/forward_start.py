@@ -10,12 +10,16 @@ from diffmc.core.dates import schedule_field
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date
 from diffmc.core.model import Model
 from diffmc.core.observables import Spot
-from diffmc.core.product import Product, Schedule
+from diffmc.core.product import Schedule
 from diffmc.products.payouts import CALL_OR_PUT, vanilla
+from diffmc.products.single import OnOneAsset
 
 
-class ForwardStart(Product):
-    """An option whose strike is set on ``start``, as a multiple of the spot: 1 is at the money."""
+class ForwardStart(OnOneAsset):
+    """An option whose strike is set on ``start``, as a multiple of the spot: 1 is at the money.
+
+    Under a model of several assets, ``asset`` says which one it is on.
+    """
 
     moneyness: Array = number(at_least=0, plausible=10)
     start: float = schedule_field()
@@ -24,9 +28,17 @@ class ForwardStart(Product):
 
     _dates = ("start", "expiry")
     continuous_derivatives = 0
-    one_asset = True
 
-    def __init__(self, moneyness: Numbers, start: float, expiry: float, kind: str = "call") -> None:
+    def __init__(
+        self,
+        moneyness: Numbers,
+        start: float,
+        expiry: float,
+        kind: str = "call",
+        *,
+        asset: int | None = None,
+    ) -> None:
+        self.asset = asset
         self.moneyness = as_array("moneyness", moneyness)
         self.start, self.expiry = as_date("start", start), as_date("expiry", expiry)
         if self.start > self.expiry:
@@ -34,7 +46,7 @@ class ForwardStart(Product):
         self.kind = as_choice("kind", kind, CALL_OR_PUT)
 
     def schedule(self, model: Model) -> Schedule:
-        return Schedule(Spot([self.start, self.expiry]), self.expiry)
+        return Schedule(Spot([self.start, self.expiry], asset=self.asset), self.expiry)
 
     def cashflows(self, observed: Array) -> Array:
         return vanilla(self.kind, observed[1], self.moneyness * observed[0])

@@ -16,7 +16,7 @@ from diffmc.core.dates import schedule_field
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring, check_type
 from diffmc.core.model import Model
 from diffmc.core.modules import edited
-from diffmc.core.observables import Maximum, Minimum, Observable, Spot
+from diffmc.core.observables import Maximum, Minimum, Observable
 from diffmc.core.padding import Padding
 from diffmc.core.product import Product, Schedule
 from diffmc.products.payouts import CALL_OR_PUT
@@ -33,6 +33,7 @@ class Lookback(Watching):
             expiry count only if they are among the dates.
         bridge: False watches continuously on the time steps alone, which is biased.
         start: For ``as_of``, the date from which it is watched continuously.
+        asset: Which one it is on, under a model of several.
     """
 
     strike: Array | None = number()
@@ -54,8 +55,10 @@ class Lookback(Watching):
         *,
         bridge: bool = True,
         start: float = 0.0,
+        asset: int | None = None,
     ) -> None:
         check_start(start)
+        self.asset = asset
         self.strike = None if strike is None else as_array("strike", strike)
         self.expiry = as_date("expiry", expiry)
         self.kind = as_choice("kind", kind, CALL_OR_PUT)
@@ -88,10 +91,12 @@ class Lookback(Watching):
     def schedule(self, model: Model) -> Schedule:
         watched: Observable
         if self.monitoring is None:
-            watched = (Minimum if self._sign > 0 else Maximum)(self.expiry, bridge=self.bridge)
+            watched = (Minimum if self._sign > 0 else Maximum)(
+                self.expiry, bridge=self.bridge, asset=self.asset
+            )
         else:
-            watched = Spot(self._watched(self.monitoring))
-        return Schedule((watched, Spot(self.expiry)), self.expiry)
+            watched = self._spot(self._watched(self.monitoring))
+        return Schedule((watched, self._spot(self.expiry)), self.expiry)
 
     def cashflows(self, observed: tuple[Array, Array], _used: Array | None = None) -> Array:
         (watched, final), sign = observed, self._sign

@@ -3,18 +3,27 @@
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
 from diffmc.core.inputs import Numbers, as_static
 from diffmc.core.modules import edited
+from diffmc.core.observables import Conditional, Spot
 from diffmc.core.padding import Padding
 from diffmc.core.product import Product
+from diffmc.products.single import OnOneAsset
 
 
-class Watching(Product):
+class Watching(OnOneAsset):
     monitoring: eqx.AbstractVar[tuple[float, ...] | None]
 
     _dates = ("expiry", "monitoring", "start")
-    one_asset = True
+
+    def _spot(self, dates: Any) -> Spot:
+        return Spot(dates, asset=self.asset)
+
+    def _moves(self, dates: tuple[float, ...]) -> Conditional:
+        """The law of the move to each date from the one before, if the engine has a use for it."""
+        return Conditional(dates, np.append(0, dates[:-1]), need="optional", asset=self.asset)
 
     @property
     def _watches_today(self) -> bool:

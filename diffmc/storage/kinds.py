@@ -18,13 +18,16 @@ from diffmc.exercise.regressions import Regression
 from diffmc.exercise.stopping import BinnedGain, Policy
 from diffmc.market.chain import Chain
 from diffmc.market.surface import FittedSurface, Source
+from diffmc.models.assets import Assets
 from diffmc.models.black_scholes import BlackScholes
 from diffmc.models.dividends import Dividends
 from diffmc.models.heston import Heston
 from diffmc.models.hjm import HJM
+from diffmc.models.hull_white import HullWhite
 from diffmc.models.jumps import Bates, Merton
 from diffmc.models.libor import LiborMarketModel
 from diffmc.models.local_vol import LocalVol
+from diffmc.models.quanto import Quanto
 from diffmc.models.surfaces import ImpliedSurface, VolGrid
 from diffmc.multilevel.result import Levels, Multilevel
 from diffmc.multilevel.study import MultilevelStudy
@@ -60,9 +63,11 @@ from diffmc.storage import rebuilt
 from diffmc.storage.kind import Constructed, Kind, Rebuilt, Values
 
 _LABELS = "labels=_labels"
-_CARRY = "rate dividend discrete_dividends"
+_CARRY = "rate rate_correlation dividend discrete_dividends"
 _HESTON = f"spot v0 kappa theta vol_of_vol rho {_CARRY}"
 _JUMPS = "jump_intensity jump_log_mean jump_log_std"
+_ANY_ASSET = {"asset": None}
+_KNOWN_RATE = {"rate_correlation": None}
 _RECIPE = "knots basis stratify strata start"
 _FITTED = "points rotations proposal variance_ratio direction counts flags method dim"
 _UNCHECKED = {"step_pilot": None}
@@ -87,31 +92,44 @@ KINDS: dict[str, Kind] = {
     "Chain": Kind(Chain, "spot rate dividend rows=_rows forwards=_forwards"),
     "FittedSurface": Kind(FittedSurface, "vols source=_source"),
     "surface source": Kind(Source, "chain smoothing knots"),
-    "BlackScholes": Constructed(BlackScholes, f"spot vol correlation {_CARRY} {_LABELS}"),
-    "Heston": Constructed(Heston, _HESTON),
-    "Merton": Constructed(Merton, f"spot vol {_CARRY} {_JUMPS}"),
-    "Bates": Constructed(Bates, f"{_HESTON} {_JUMPS}"),
-    "LocalVol": Constructed(LocalVol, f"spot vol {_CARRY}"),
+    "BlackScholes": Constructed(
+        BlackScholes, f"spot vol correlation {_CARRY} {_LABELS}", added=_KNOWN_RATE
+    ),
+    "Heston": Constructed(Heston, _HESTON, added=_KNOWN_RATE),
+    "Merton": Constructed(Merton, f"spot vol {_CARRY} {_JUMPS}", added=_KNOWN_RATE),
+    "Bates": Constructed(Bates, f"{_HESTON} {_JUMPS}", added=_KNOWN_RATE),
+    "LocalVol": Constructed(LocalVol, f"spot vol {_CARRY}", added=_KNOWN_RATE),
+    "Assets": Constructed(Assets, f"models correlation rate {_LABELS}"),
+    "Quanto": Constructed(Quanto, f"model rate fx_vol correlation rate_correlation {_LABELS}"),
+    "HullWhite": Constructed(HullWhite, "rate reversion vol accrual correlation forecast"),
     "LiborMarketModel": Constructed(LiborMarketModel, "forwards vols accrual shift"),
     "HJM": Constructed(HJM, "forwards vols accrual"),
     # Products
-    "European": Constructed(European, "strike expiry kind smooth"),
-    "Digital": Constructed(Digital, "strike expiry kind pays smooth"),
-    "ForwardStart": Constructed(ForwardStart, "moneyness start expiry kind"),
+    "European": Constructed(European, "strike expiry kind smooth asset", added=_ANY_ASSET),
+    "Digital": Constructed(Digital, "strike expiry kind pays smooth asset", added=_ANY_ASSET),
+    "ForwardStart": Constructed(
+        ForwardStart, "moneyness start expiry kind asset", added=_ANY_ASSET
+    ),
     "Asian": Constructed(
-        Asian, "strike fixings kind average past payment weights expiry start bridge"
+        Asian,
+        "strike fixings kind average past payment weights expiry start bridge asset",
+        added=_ANY_ASSET,
     ),
     "Barrier": Constructed(
         Barrier,
-        "strike expiry barrier knock kind monitoring rebate pays bridge",
+        "strike expiry barrier knock kind monitoring rebate pays bridge asset",
+        added=_ANY_ASSET,
         derived=_watches_expiry,
     ),
     "DoubleBarrier": Constructed(
         DoubleBarrier,
-        "strike expiry lower upper knock kind monitoring pays",
+        "strike expiry lower upper knock kind monitoring pays asset",
+        added=_ANY_ASSET,
         derived=_watches_expiry,
     ),
-    "Lookback": Constructed(Lookback, "strike expiry kind extreme monitoring bridge"),
+    "Lookback": Constructed(
+        Lookback, "strike expiry kind extreme monitoring bridge asset", added=_ANY_ASSET
+    ),
     "Basket": Constructed(Basket, f"strike expiry weights kind {_LABELS}"),
     "Rainbow": Constructed(Rainbow, "strike expiry on kind"),
     "Autocallable": Constructed(

@@ -19,8 +19,11 @@ import numpy as np
 from diffmc.core.estimate import Estimate
 from diffmc.core.functions import UserFunction
 from diffmc.core.labels import Labelled
+from diffmc.core.observables import OfAsset
 from diffmc.exercise.regressions import Regression
 from diffmc.exercise.stopping import Policy
+from diffmc.models.equity import AssetModel
+from diffmc.products.single import OnOneAsset
 from diffmc.sampling.ghs import GHS
 from diffmc.sampling.lsis import LSIS
 from diffmc.storage.kind import Values
@@ -44,8 +47,8 @@ MOVED = {
     "diffmc.products.bermudan.Policy": "diffmc.exercise.stopping.Policy",
 }
 
-# Static fields that the first release did not have, and their values in what it stored.
-_GAINED = {"_labels": None, "_pooled": ()}
+# Fields that the first release did not have, and their values in what it stored.
+_GAINED = {"_labels": None, "_pooled": (), "asset": None, "rate_correlation": None}
 # Equinox marks what a module lacks with one object, of which a pickle brings back only a copy.
 _ABSENT = jax.tree.structure(eqx.Module()).node_data()[1][0]  # type: ignore[attr-defined]
 
@@ -54,7 +57,7 @@ def _structure(old: Any) -> Any:
     """A user's callable is stored flat, so the modules inside it get no upgrade of their own."""
     if (node := old.node_data()) is None:
         return old
-    cls, static = node
+    (cls, static), children = node, list(map(_structure, old.children()))
     if issubclass(cls, eqx.Module):
         static = [_ABSENT if type(x) is type(_ABSENT) else x for x in static]
         names = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
@@ -62,7 +65,10 @@ def _structure(old: Any) -> Any:
             if name in _GAINED and len(static) <= len(names):
                 static.insert(place, _GAINED[name])
         node = cls, tuple(static)
-    children = map(_structure, old.children())
+        names = [x.name for x in dataclasses.fields(cls) if not x.metadata.get("static")]
+        for place, name in enumerate(names):
+            if name in _GAINED and len(children) < len(names):
+                children.insert(place, jax.tree.structure(None))
     return old.from_node_data_and_children(jax.tree_util.default_registry, node, children)
 
 
@@ -84,6 +90,9 @@ UPGRADES: dict[type, Callable[[Values], Values]] = {
     Estimate: lambda state: {"_pooled": (), "_step_pilot": None} | state,
     GHS: lambda state: {"_span": None} | state,
     LSIS: lambda state: {"_span": None, "search": True} | state,
+    AssetModel: lambda state: {"rate_correlation": None} | state,
+    OfAsset: lambda state: {"asset": None} | state,
+    OnOneAsset: lambda state: {"asset": None} | state,
     Labelled: lambda state: {"_labels": None} | state,
     Policy: _policy,
     UserFunction: _function,
@@ -120,9 +129,11 @@ def redirect(moved: Mapping[str, str]) -> None:
 
 
 def install() -> None:
-    def restoring(upgrade: Callable[[Values], Values]) -> Callable[[Any, Values], None]:
-        return lambda thing, state: vars(thing).update(upgrade(state))
+    def restore(thing: Any, state: Values) -> None:
+        for cls in type(thing).__mro__:
+            state = UPGRADES[cls](state) if cls in UPGRADES else state
+        vars(thing).update(state)
 
     redirect(MOVED)
-    for cls, upgrade in UPGRADES.items():
-        cls.__setstate__ = restoring(upgrade)  # type: ignore[attr-defined]
+    for cls in UPGRADES:
+        cls.__setstate__ = restore  # type: ignore[attr-defined]

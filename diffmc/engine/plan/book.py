@@ -14,7 +14,7 @@ from diffmc.core.inputs import check_type, hosted
 from diffmc.core.methods import note
 from diffmc.core.model import Model, check_one_asset, check_serves
 from diffmc.core.modules import edited
-from diffmc.core.observables import Conditional, Deflator, Observable
+from diffmc.core.observables import Conditional, Deflator, Observable, asset_of
 from diffmc.core.padding import repeating_last
 from diffmc.core.product import Product, Schedule
 from diffmc.engine.kernel import Estimator
@@ -51,6 +51,11 @@ def calendar_of(product: Product, model: Model) -> Calendar:
     for request in calendar.requests:
         if not (isinstance(request, Conditional) and request.need == "optional"):
             check_serves(model, request, name)
+        if (asset := asset_of(request)) is not None and asset >= (count := model.assets or 1):
+            raise ValueError(
+                f"{name}'s asset must be from 0 to {count - 1}, since the model has {count} "
+                f"asset(s); got {asset}"
+            )
     dates = np.concatenate([request.date.ravel() for request in calendar.requests])
     for date in dates[~((dates >= 0) & (dates < np.inf))]:
         raise ValueError(f"{name}'s dates must be finite and ≥ 0; got {date:g}")

@@ -16,7 +16,8 @@ from diffmc.core.jaxprs import reads_first
 from diffmc.core.limits import MAX_DIM
 from diffmc.core.methods import note
 from diffmc.core.model import Model, Normals, Plannable, Simulation
-from diffmc.core.observables import Observable
+from diffmc.core.modules import edited
+from diffmc.core.observables import LogSpot, Observable, Spot, asset_of
 from diffmc.core.stepping import Stepping
 from diffmc.engine.kernel import Facts, Kernel
 from diffmc.sampling.sampler import Space
@@ -35,9 +36,31 @@ def as_stepping(model: Model, max_step: float | None, scheme: str | None) -> Ste
     )
 
 
+def _discretised(model: Model, requests: Sequence[Observable], stepping: Stepping) -> Simulation:
+    """A user's model need not know of ``asset``: it shows all its spots, and one is picked."""
+    picked = [asset_of(request) for request in requests]
+    if isinstance(model, Plannable) or all(asset is None for asset in picked):
+        return model.discretise(requests, stepping)
+    for request, asset in zip(requests, picked, strict=True):
+        if asset is not None and model.assets and not isinstance(request, Spot | LogSpot):
+            raise TypeError(
+                f"{type(model).__name__} cannot show {request._description} for asset = {asset}"
+            )
+    whole = [r if asset_of(r) is None else edited(r, asset=None) for r in requests]
+    simulation = model.discretise(whole, stepping)
+    if model.assets is None:
+        return simulation
+
+    def run(coefficients: Any, z: Normals) -> Sequence[Any]:
+        shown = zip(simulation.run(coefficients, z), picked, strict=True)
+        return [x if asset is None else x[..., asset, :] for x, asset in shown]
+
+    return simulation._replace(run=run, interpolated=None)
+
+
 def _simulated(model: Model, requests: Sequence[Observable], stepping: Stepping) -> Any:
     """All that the engine learns of a model."""
-    simulation = model.discretise(requests, stepping)
+    simulation = _discretised(model, requests, stepping)
     z = jnp.zeros((simulation.grid.steps, simulation.factors, 2))
     paths = list(simulation.run(with_paths(simulation.coefficients), z))
     facts = [x for x in simulation._replace(grid=simulation.grid.clock) if not callable(x)]  # type: ignore[arg-type]
@@ -50,7 +73,7 @@ def discretise(
     """On the grid of a plan, if there is one."""
     name = type(model).__name__
     if grid is None:
-        simulation = model.discretise(requests, stepping)
+        simulation = _discretised(model, requests, stepping)
         note(_simulated, model, requests, stepping)
     else:
         simulation = cast(Plannable, model)._simulation(requests, stepping, grid)
@@ -75,9 +98,9 @@ def check_coefficients(model: Model, requests: Sequence[Observable], stepping: S
         return
 
     def run(model: Model, coefficients: Any, z: Array) -> Any:
-        return model.discretise(requests, stepping).run(coefficients, z)
+        return _discretised(model, requests, stepping).run(coefficients, z)
 
-    own = model.discretise(requests, stepping)
+    own = _discretised(model, requests, stepping)
     z = jnp.zeros((own.grid.steps, own.factors, 2))
     if reads_first(run, model, with_paths(own.coefficients), z):
         raise ReadsOwnFields(

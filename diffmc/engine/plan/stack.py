@@ -19,7 +19,7 @@ from diffmc.core.laws import Law
 from diffmc.core.methods import is_users, note
 from diffmc.core.model import Model
 from diffmc.core.modules import edited
-from diffmc.core.observables import Conditional, Deflator, Likelihood, Observable
+from diffmc.core.observables import Conditional, Deflator, Likelihood, Observable, asset_of
 from diffmc.core.product import Product
 from diffmc.engine.breaks.smoothing import Mode, widths_from, with_sites
 from diffmc.engine.kernel import Estimator
@@ -156,9 +156,12 @@ class Stack(NamedTuple):
     def broken_rules(self) -> Array:
         return jnp.bitwise_or.reduce(self._each(_broken_rules)(self.terms))
 
-    def sides(self, spot: Array) -> list[Array]:
+    def sides(self, spots: Array) -> list[Array]:
         """Which side today's spot is on, of each level where a price has a kink."""
-        return [(spot > level) & (self.calendar.watches_today > 0) for level in self.terms._levels]
+        if not (levels := self.terms._levels):
+            return []
+        spot = jnp.ravel(spots)[asset_of(self.calendar.requests[0]) or 0]
+        return [(spot > level) & (self.calendar.watches_today > 0) for level in levels]
 
     def _shown(self, entry: Any, observations: Iterator[Any]) -> Any:
         if not is_observable(entry):

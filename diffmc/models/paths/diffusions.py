@@ -69,6 +69,7 @@ class Equation(NamedTuple):
 
         def step(x: State, z: Array, time: Array, dt: Array, shared: PyTree, row: PyTree) -> Any:
             numbers, wanted = (shared[0], row), shared[1]
+            z, growth = (z, None) if len(z) == self.factors else (z[:-1], z[-1])  # by a random rate
 
             def loadings_at(x: State) -> Array:
                 return diffusion(x, time, *numbers) * jnp.sqrt(dt)
@@ -82,6 +83,8 @@ class Equation(NamedTuple):
                 following = centre + _applied(loadings, z)
             if milstein and not self.log:
                 following += _milstein_term(loadings_at, x, z)
+            if growth is not None:
+                following = following + growth if self.log else following * jnp.exp(growth)
             interest = None if self.rate is None else self.rate(x, time, *numbers) * dt
             middle = _at_the_middle(loadings_at, x, following) if skewed else (None, None)
             following = lax.stop_gradient(following) if scored else following

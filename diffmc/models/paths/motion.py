@@ -1,18 +1,23 @@
 """All that a model of spots states: its coefficients, and how normals become a path."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
-from diffmc.core.arrays import over_paths
+from diffmc.core.arrays import nonzero, over_paths
 from diffmc.core.grid import TimeGrid
 from diffmc.core.loops import scan_steps
 from diffmc.core.model import Normals
+from diffmc.core.special import safe_sqrt
+from diffmc.models.curves.factors import FEW_FACTORS
 from diffmc.models.paths.arrivals import Arrivals
 from diffmc.models.paths.forwards import Forwards
 
@@ -39,6 +44,9 @@ class Path(NamedTuple):
         slopes: The share by which the step's variance grows for each unit that the path is higher.
         midway: The loadings halfway along the move, if bridges are to take those.
         hidden: More of the state, in which NaN is a failure too.
+        diffusive: The part of the deviation in ``increments`` that the spot's own normal drives,
+            if that is not all of it.
+        nudges: Zeros, whose derivatives are those by which ``ratios`` move the first normal.
     """
 
     x: ByStep
@@ -54,6 +62,25 @@ class Path(NamedTuple):
     slopes: Float[Array, "steps #paths"] | None = None
     midway: Float[Array, "steps factors paths"] | None = None
     hidden: Float[Array, "steps size paths"] | None = None
+    diffusive: ByStep | None = None
+    nudges: ByStep | None = None
+
+    def column(self, i: int) -> "Path":
+        """That of one of several assets."""
+        parts = {name: getattr(self, name) for name in ("x", "loadings", "centre", "jumps")}
+        own = {name: x[:, i] for name, x in parts.items() if x is not None and x.ndim > 2}
+        return self._replace(**own)
+
+    def given(self, known: Array, share: Array | float = 1.0) -> "Path":
+        """Where the spot's own normal was ``known`` plus a ``share`` of a standard one."""
+        if self.increments is None:
+            return self
+        (deviation, normal), own = self.increments, self.diffusive
+        if own is None:
+            return self._replace(increments=(deviation * share, (normal - known) / nonzero(share)))
+        left = safe_sqrt(deviation**2 - own**2 * (1 - share**2))
+        normal = (deviation * normal - own * known) / nonzero(left)
+        return self._replace(increments=(left, normal), diffusive=own * share)
 
     def weighted(self, ratios: Array) -> "Path":
         return self._replace(ratios=ratios if self.ratios is None else ratios * self.ratios)
@@ -69,6 +96,50 @@ class Traits(NamedTuple):
     wide_bumps: ArrayLike = False
     density: ArrayLike = False
     commutative: bool = True
+
+
+class Brownian(NamedTuple):
+    """How the spots' Brownian motions load on a step's leading normals.
+
+    Attributes:
+        spots: A unit row for each asset.
+        own: For each asset, a direction in the normals that moves no vol. They are orthonormal.
+    """
+
+    spots: Float[Array, "#steps assets factors"]
+    own: Float[Array, "assets factors"]
+
+    @staticmethod
+    def along(direction: Any) -> "Brownian":
+        """For one asset."""
+        return Brownian(direction[None, None], direction[None])
+
+    @staticmethod
+    def beside_a_vol(rho: Float[Array, " #steps"]) -> "Brownian":
+        """The first normal drives the vol, and the second is the spot's own."""
+        spots = jnp.stack([rho, safe_sqrt(1 - rho**2)], 1)
+        return Brownian(spots[:, None], np.array([[0.0, 1.0]]))  # type: ignore[arg-type]
+
+    def on_own(self, covariances: Float[Array, "#steps assets size"]) -> Array:
+        """The covariances that the own normals need with some others, for the spots to have these.
+
+        A spot that has no normal of its own can have none.
+        """
+        loadings = jnp.einsum("sik,jk->sij", self.spots, self.own, precision="highest")
+        if len(self.own) == 1:
+            return covariances / jnp.where(loadings == 0, jnp.inf, loadings)
+        return jnp.linalg.solve(loadings, covariances)
+
+
+def combined(matrix: Float[Array, "#steps rows columns #paths"], z: Array) -> Array:
+    """The matrix times each step's leading normals, or each of its fine steps'."""
+    matrix = matrix if z.ndim == 3 else matrix[:, None]
+    columns = matrix.shape[-2]
+    if columns > FEW_FACTORS:
+        return (matrix * z[..., None, :columns, :]).sum(-2)
+    # Written out, a short sum fuses with its neighbours.
+    terms = (matrix[..., j, :] * z[..., j : j + 1, :] for j in range(columns))
+    return functools.reduce(operator.add, terms)
 
 
 Move = Callable[[PyTree, Normals, FineNormals | None], Path]
@@ -87,6 +158,7 @@ class Motion(NamedTuple):
         variance: Today's, if the path has one.
         vol_may_vanish: Whether the spot may move in a step that has no variance.
         memoryless: Whether a step's move in ``x`` is independent of ``x`` so far.
+        brownian: By default, the first normal is the one spot's own.
     """
 
     factors: int
@@ -99,6 +171,7 @@ class Motion(NamedTuple):
     variance: Array | None = None
     vol_may_vanish: bool = False
     memoryless: bool = False
+    brownian: Brownian = Brownian.along(np.ones(1))
 
     def then(self, more: PyTree, change: Callable[[PyTree, Path, Normals], Path]) -> "Motion":
         """With ``more`` coefficients, by which each path is changed afterwards."""

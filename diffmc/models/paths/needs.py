@@ -10,16 +10,28 @@ from diffmc.core.grid import Times
 from diffmc.core.observables import (
     Average,
     Conditional,
-    Deflator,
     Interval,
-    Likelihood,
     Maximum,
     Minimum,
     Observable,
+    OfAsset,
     Survival,
 )
 
 BETWEEN_DATES = (Interval, Conditional)
+
+
+def requests_of_asset(requests: Sequence[Observable], asset: int) -> list[Observable]:
+    """Of a model that joins others, those that one of them must heed. There is no joint law."""
+    return [
+        request
+        for request in requests
+        if isinstance(request, OfAsset)
+        and (
+            request.asset == asset
+            or (request.asset is None and not isinstance(request, Conditional))
+        )
+    ]
 
 
 class Needs(NamedTuple):
@@ -34,6 +46,8 @@ class Needs(NamedTuple):
         short_steps: Whether any is inexact on long steps, even when the steps are exact.
         bridges: Whether any takes a barrier or an extreme from bridges.
         extremes: Whether any draws an extreme from them.
+        steered: Whether the spot's own normal has a mean, or is correlated with a rate's.
+        joined: Whether all that the spot loads on is correlated with other assets' normals.
     """
 
     dates: Times
@@ -44,12 +58,15 @@ class Needs(NamedTuple):
     short_steps: bool
     bridges: bool
     extremes: bool
+    requests: Sequence[Observable]
+    steered: bool = False
+    joined: bool = False
 
     @staticmethod
     def of(requests: Sequence[Observable]) -> "Needs":
         between = [request for request in requests if isinstance(request, BETWEEN_DATES)]
         intervals = [request for request in between if isinstance(request, Interval)]
-        dates = [r.date.ravel() for r in requests if not isinstance(r, Deflator | Likelihood)]
+        dates = [r.date.ravel() for r in requests if isinstance(r, OfAsset)]
         dates += [request.start.ravel() for request in between]
         return Needs(
             numpy_for(*dates).concatenate([np.zeros(1), *dates]),
@@ -60,7 +77,12 @@ class Needs(NamedTuple):
             any(not r.bridge or isinstance(r, Average) for r in intervals),
             any(r.bridge and isinstance(r, Survival | Minimum | Maximum) for r in intervals),
             any(r.bridge and isinstance(r, Minimum | Maximum) for r in intervals),
+            requests,
         )
+
+    def of_asset(self, asset: int) -> "Needs":
+        own = Needs.of(requests_of_asset(self.requests, asset))
+        return own._replace(steered=self.steered, joined=True)
 
     def with_knots(self, *knots: Times) -> Times:
         """The dates, and those in each of ``knots`` that are not after the last."""

@@ -57,10 +57,6 @@ class Walk(NamedTuple):
     def show(self, request: Any, grid: TimeGrid, z: Array, fine: FineNormals | None) -> Any:
         if isinstance(request, Conditional):
             return self._law(request, grid, z, fine)
-        if self.values.ndim > 2:
-            raise TypeError(
-                f"continuous monitoring needs a model of one asset; got {self.values.shape[1]}"
-            )
         first, last = grid.index(request.start), grid.index(request.date)
         fine = fine if request.bridge else None
         if isinstance(request, Average | LogAverage):
