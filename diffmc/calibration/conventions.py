@@ -11,7 +11,6 @@ from jax import Array
 from diffmc.analytic.implied import implied_deviation, intrinsic_value
 from diffmc.analytic.lognormal import lognormal_option
 from diffmc.core.arrays import matmul, numpy_for
-from diffmc.core.curve import accumulated
 from diffmc.core.model import Model
 from diffmc.core.padding import repeating_last
 from diffmc.models.curves.places import fixed_leg
@@ -57,7 +56,8 @@ class Swaps(NamedTuple):
 def is_vanilla(model: Model, product: Any) -> bool:
     if isinstance(model, LiborMarketModel | HJM):
         return isinstance(product, Swaption | Caplet) and product.kind != "straddle"
-    return isinstance(model, AssetModel) and model.assets is None and isinstance(product, European)
+    alone = isinstance(model, AssetModel) and model.assets is None
+    return alone and isinstance(product, European) and not product.asset
 
 
 class Contracts(NamedTuple):
@@ -80,9 +80,9 @@ class Contracts(NamedTuple):
 
     def under(self, model: Any) -> "Vanillas":
         if self.swaps is None:
-            growth, cash, _ = model._carry(self.expiry)
+            growth, cash, interest = model._forward_carry(self.expiry)
             forward = jnp.exp(growth) * (model.spot - cash)
-            discount = jnp.exp(-accumulated(model.rate, self.expiry))
+            discount = jnp.exp(-interest)
         else:
             forward, discount = self.swaps.rates_and_annuities(
                 model._simple_forwards, model.tenor.accruals

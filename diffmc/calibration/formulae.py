@@ -25,6 +25,7 @@ from diffmc.core.special import safe_sqrt
 from diffmc.engine.programs.compiled import compiled
 from diffmc.models.black_scholes import BlackScholes
 from diffmc.models.curves.rates import vol_table
+from diffmc.models.equity import AssetModel
 from diffmc.models.heston import Heston
 from diffmc.models.jumps import Bates, Merton
 from diffmc.models.libor import LiborMarketModel
@@ -44,6 +45,7 @@ def _is_plain_double_barrier(model: Model, product: Any) -> bool:
         type(product) is DoubleBarrier
         and product.monitoring is None
         and product.expiry > 0
+        and not product.asset
         and isinstance(model, BlackScholes)
         and model.assets is None
         and not any(
@@ -61,6 +63,8 @@ def check_formula(model: Model, products: Sequence[Any]) -> None:
         )
     if model._drops:
         raise TypeError("there is no formula with discrete_dividends")
+    if isinstance(model, AssetModel) and model._has_random_rate:
+        raise TypeError("there is no formula for an asset with a random rate")
     if isinstance(model, Merton) and concrete(model.vol) == 0:
         raise ValueError("Merton's formula needs vol > 0; got 0")
     for i, product in enumerate(products):
@@ -129,7 +133,8 @@ def vanilla_prices(model: Any, contracts: Contracts, count: Array | None) -> Arr
         spans = jnp.maximum(contracts.expiry, 1e-12)[:, None] * np.arange(2)[None]
         vols = jax.vmap(lambda span: step_vols(model.vol, span)[0])(spans)
         return spoil * contracts.under(model).black_prices(vols)
-    names = {field.name for field in dataclasses.fields(model)} - {"discrete_dividends"}
+    unused = {"discrete_dividends", "rate_correlation"}
+    names = {field.name for field in dataclasses.fields(model)} - unused
     numbers = {name: getattr(model, name) for name in names}
 
     def prices(own: Contracts) -> Array:

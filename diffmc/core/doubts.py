@@ -106,8 +106,8 @@ EXPLANATIONS = {
     ),
     Doubt.NO_DENSITY: (
         "the likelihood ratio needs steps that have a density, and these have none. That rules out "
-        "rate models, Milstein's scheme on the spot, fewer factors than states, a vol that is or "
-        "can become zero, and a singular correlation; use method='adjoint' or 'bump'"
+        "random rates, Assets, Quanto, Milstein's scheme on the spot, fewer factors than states, a "
+        "vol that is or can become zero, and a singular correlation; use method='adjoint' or 'bump'"
     ),
     Doubt.BIASED: (
         "the finest level allowed leaves a time-step bias above what tol permits; raise max_level"

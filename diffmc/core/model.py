@@ -16,7 +16,15 @@ from diffmc.core.checked import Checked
 from diffmc.core.functions import floats
 from diffmc.core.grid import Tenor, TimeGrid, Times
 from diffmc.core.methods import is_users
-from diffmc.core.observables import Deflator, Interval, LogSpot, Observable, Spot
+from diffmc.core.observables import (
+    Deflator,
+    Interval,
+    LogSpot,
+    Observable,
+    Spot,
+    Variance,
+    asset_of,
+)
 from diffmc.core.padding import rounded_up
 from diffmc.core.stepping import Stepping
 
@@ -91,7 +99,7 @@ class Model(Checked):
 
     @property
     def _spot_today(self) -> Array | None:
-        """For a model of one asset."""
+        """With an entry for each asset, if there are several."""
         return None
 
     @property
@@ -138,6 +146,13 @@ class Model(Checked):
     def _is_of_rates(self) -> bool:
         """Whether rates are all that it shows, so that it has no spot."""
         return self.tenor is not None
+
+    def _shows(self, request: Observable) -> bool:
+        return isinstance(request, self.observables)
+
+    def _hidden_state(self, dates: Times, asset: int | None) -> list[Observable]:
+        """What else bears on the future of the spots, or of that one. Each is a number a date."""
+        return [Variance(dates)] if Variance in self.observables else []
 
     def _is_exact(self, requests: Sequence[Observable], stepping: Stepping) -> bool:
         """Whether shorter steps would leave the law of the observations as it is."""
@@ -206,7 +221,7 @@ class Plannable(Model):
 
 
 def check_serves(model: Model, request: Observable, asker: str) -> None:
-    if not isinstance(request, model.observables):
+    if not model._shows(request):
         raise TypeError(
             f"{asker} needs {request._description}, which {type(model).__name__} does not simulate"
         )
@@ -225,7 +240,7 @@ def check_one_asset(model: Model, asker: str) -> None:
     if model.assets is not None:
         raise TypeError(
             f"{asker} needs a model of one asset; got a {type(model).__name__} whose spot is a "
-            f"vector of {model.assets}. Use Basket, Rainbow or Payoff, or SDE's asset="
+            f"vector of {model.assets}. Say which with asset=, or use Basket, Rainbow or Payoff"
         )
 
 
@@ -240,7 +255,7 @@ def shapes_of(observe: Any, model: Model) -> Any:
         return next(iter(own.run(with_paths(own.coefficients), z)))[0, ..., 0]
 
     def shape(request: Observable) -> jax.ShapeDtypeStruct:
-        if not isinstance(request, Spot | LogSpot):
+        if not isinstance(request, Spot | LogSpot) or asset_of(request) is not None:
             return floats(*request.date.shape)
         if model.assets is None and is_users(model) and isinstance(request, model.observables):
             return floats(*jax.eval_shape(lambda: shown(request)).shape)  # it need not say

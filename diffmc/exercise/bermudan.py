@@ -19,7 +19,6 @@ from diffmc.core.functions import Call, Setting, UserFunction, floats
 from diffmc.core.inputs import Numbers, as_count, as_dates, check_type
 from diffmc.core.model import Model, check_one_asset, shapes_of
 from diffmc.core.modules import edited
-from diffmc.core.observables import Variance
 from diffmc.core.padding import Padding, if_used, repeating_last, rounded_up
 from diffmc.core.product import Exercisable, Exercised, Product, Schedule
 from diffmc.exercise.carry import Carry
@@ -41,7 +40,8 @@ class Bermudan(Exercised):
             value of going on, in place of the default's bins. The state comes standardised over
             the paths in the money. It holds the spot; a basket's value and then its spots; a
             rainbow's three leading spots, the leader in its own place among zeros, and its spots;
-            or the swap's rate and then the next forward. A stochastic variance comes last.
+            or the swap's rate and then the next forward. Stochastic variances come next, and last
+            under a random rate, a bond's price for each of its factors.
         pilot: How many paths the policy is fitted on. They are held in memory at once.
 
     ``price`` fits the policy itself. ``fit_exercise`` returns a copy that keeps one.
@@ -100,10 +100,13 @@ class Bermudan(Exercised):
     def schedule(self, model: Model) -> Schedule:
         if self.product.one_asset:
             check_one_asset(model, f"Bermudan on a {type(self.product).__name__}")
-        variance = Variance(self.dates) if Variance in model.observables else None
-        return Schedule(
-            (*self.product._on_exercise(model, np.array(self.dates)), variance), self.dates
-        )
+        dates = np.array(self.dates)
+        hidden = model._hidden_state(dates, self._asset)
+        return Schedule((*self.product._on_exercise(model, dates), hidden), self.dates)
+
+    @property
+    def _asset(self) -> int | None:
+        return getattr(self.product, "asset", None)
 
     def _doubts(self, model: Model) -> Array | int:
         doubts = 0 if self.policy is None else flag(Doubt.POOR_EXERCISE, self.policy.poor > 0)
@@ -113,10 +116,8 @@ class Bermudan(Exercised):
 
     def _choice(self, observed: Any, carry: Carry | None) -> Choice:
         """On one date and one path."""
-        product, (seen, besides, variance) = lax.stop_gradient((self.product, observed))
-        state, bound = product._state(seen, besides), jnp.zeros(())
-        if variance is not None:
-            state = jnp.append(state, variance)
+        product, (seen, besides, hidden) = lax.stop_gradient((self.product, observed))
+        state, bound = jnp.hstack([product._state(seen, besides), *hidden]), jnp.zeros(())
         if carry is not None and product._convex:
             # By Jensen's inequality, the next date pays on average at least this.
             bound = carry.discount * product.cashflows(carry.forward(seen))

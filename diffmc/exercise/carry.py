@@ -29,11 +29,13 @@ class Carry(eqx.Module):
         return jax.tree.map(lambda spot: jnp.maximum(self.growth * spot - self.cash, 0), spots)
 
 
-def carry_of(model: Model, scheme: str, dates: Times) -> Carry | None:
+def carry_of(model: Model, scheme: str, dates: Times, asset: int | None) -> Carry | None:
     """None if the model does not state its drift. Nothing follows the last date, or its copies."""
     times = numpy_for(dates).append(dates, dates[-1])
     if scheme not in model._martingale_schemes or (stated := model._carry(times)) is None:
         return None
+    if asset is not None and model.assets is not None:
+        stated = stated[0][:, asset], stated[1][:, asset], stated[2]
     growth, cash, interest = (jnp.diff(x, axis=0) for x in stated)
     discount = jnp.where(dates < dates[-1], jnp.exp(-interest), 0)
     return Carry(jnp.exp(growth), cash * jnp.exp(stated[0][1:]), discount)

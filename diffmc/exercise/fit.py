@@ -76,7 +76,7 @@ def _policy(given: Discounted | Planned, sampler: Sampler, key: Key) -> Policy:
             f"pilot = {option.pilot:,} would hold {chunks * each:,} numbers; the limit is "
             f"{MAX_STORED:,}"
         )
-    carry = carry_of(contract.dated_model, contract.stepping.scheme, dates)
+    carry = carry_of(contract.dated_model, contract.stepping.scheme, dates, option._asset)
     # Beside the carry's hedge the moves hedge only curvature, which is slight over short steps. A
     # small pilot is a wish for speed.
     keeps_moves = carry is None or (len(dates) <= 128 and option.pilot >= 2**15)

@@ -10,6 +10,7 @@ from diffmc.core.days import as_day, as_days, holds_days, years
 from diffmc.core.inputs import hosted
 from diffmc.core.labels import axes_of
 from diffmc.core.nodes import in_years
+from diffmc.core.observables import as_asset
 from diffmc.exercise.bermudan import Bermudan
 from diffmc.lifecycle.contracts import SEASONED, Terms
 from diffmc.lifecycle.curves import ROLLED
@@ -76,7 +77,8 @@ def _built(waiting: Dated, history: History) -> Any:
         if max(np.max(np.asarray(x, float), initial=-np.inf) for x in dates if x is not None) < 0:
             return Settled()
     if make in SEASONED:
-        return SEASONED[make](call.arguments, history)
+        own = history.of_asset(as_asset(call.arguments.get("asset")))
+        return SEASONED[make](call.arguments, own)
     for name in waiting._dates:
         if (first := np.min(given[name])) < 0:
             raise ValueError(
@@ -113,6 +115,7 @@ def as_of(thing: Any, today: Any, history: Any = None) -> Any:
         thing: A product, a curve, a surface, a model that holds those, or bare dates. Or a list, a
             dict or a Series of any of them. Times that are already in years stay as they are.
         history: Past spots: a Series or a dict by date, or a DataFrame with a column for each
-            asset. Only rows before today are read, since today's spot is the model's.
+            asset, in the model's order. Only rows before today are read, since today's spot is the
+            model's.
     """
     return _moved(thing, History(as_day("today", today), history))

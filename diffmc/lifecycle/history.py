@@ -1,5 +1,6 @@
 """Past spots by date."""
 
+import copy
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -32,6 +33,23 @@ class History:
         order = order[times[order] < 0]
         self.times, self._values = times[order], [values[i] for i in order]
         self._columns = functools.cache(self._read)  # a book asks for the same ones again and again
+
+    def of_asset(self, asset: int | None) -> "History":
+        """With only that column."""
+        if asset is None:
+            return self
+        own = copy.copy(self)
+        own._columns = lambda asker, _: self._column(asker, asset)  # type: ignore[assignment]
+        return own
+
+    def _column(self, asker: str, asset: int) -> np.ndarray:
+        values = self._columns(asker, None)
+        if len(values) and asset >= values.shape[1]:
+            raise ValueError(
+                f"{asker} with asset = {asset} needs a history with a column for each of the "
+                f"model's assets, in their order; got {values.shape[1]} column(s)"
+            )
+        return values[:, asset, None] if len(values) else values
 
     def day(self, time: float) -> np.datetime64:
         return self.today + np.timedelta64(round(365 * time), "D")

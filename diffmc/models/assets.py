@@ -158,6 +158,11 @@ class Assets(SpotModel, Labelled):
     def _own_share(self) -> Any:
         return random_rate.stacked([part._own_share for part in self._parts])
 
+    def _vol_state(self, dates: Times, asset: int | None) -> list[Observable]:
+        parts = enumerate(self._parts)
+        random = (i for i, part in parts if asset in (None, i) and part._vol_state(dates, None))
+        return [Variance(dates, asset=i) for i in random]
+
     def _drops_on(self, dates: Sequence[float]) -> Array | None:
         each = [part._drops_on(dates) for part in self.models]
         if all(drops is None for drops in each):

@@ -18,7 +18,7 @@ from jaxtyping import Float, PyTree
 
 from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, Rule, number, subtree
 from diffmc.core.curve import VolCurve, knots_of, step_vols
-from diffmc.core.grid import TimeGrid
+from diffmc.core.grid import TimeGrid, Times
 from diffmc.core.inputs import Numbers, as_array
 from diffmc.core.labels import Labelled, Labels, assets_of, following
 from diffmc.core.model import Model, Normals
@@ -111,6 +111,9 @@ class Quanto(SpotModel, Labelled):
     @property
     def _reads_dates(self) -> bool:
         return super()._reads_dates or self.model._reads_dates
+
+    def _vol_state(self, dates: Times, asset: int | None) -> list[Observable]:
+        return self.model._vol_state(dates, asset)
 
     def _drops_on(self, dates: Sequence[float]) -> Array | None:
         return self.model._drops_on(dates)

@@ -25,6 +25,7 @@ from diffmc.core.inputs import as_array, check_type
 from diffmc.core.model import Normals, Plannable, Simulation
 from diffmc.core.modules import edited
 from diffmc.core.observables import (
+    Bond,
     Deflator,
     Likelihood,
     LogSpot,
@@ -103,6 +104,21 @@ class SpotModel(Plannable):
     @property
     def _has_random_rate(self) -> bool:
         return isinstance(self.rate, HullWhite)
+
+    @property
+    def _floating_period(self) -> float | None:
+        return self.rate._floating_period if self._has_random_rate else None
+
+    def _shows(self, request: Observable) -> bool:
+        return super()._shows(request) or (self._has_random_rate and self.rate._shows(request))
+
+    def _hidden_state(self, dates: Times, asset: int | None) -> list[Observable]:
+        """A bond for each factor of a random rate."""
+        lives = 4.0 ** np.arange(self.rate._size if self._has_random_rate else 0)
+        return [*self._vol_state(dates, asset), *(Bond(dates, dates + life) for life in lives)]
+
+    def _vol_state(self, dates: Times, asset: int | None) -> list[Observable]:
+        return super()._hidden_state(dates, asset)
 
     @property
     def _curve(self) -> Array | Curve:
