@@ -49,6 +49,15 @@ _ABSORBING_PSI = 5000  # beyond it, too few paths leave zero to show what a push
 _SCHEMES: dict[str, Any] = {"qe": QuadraticExponential, "euler": Euler, "milstein": Milstein}
 
 
+def _unevenness(v0: Array, variance: Array, deviation: Array, grid: TimeGrid) -> Array:
+    """Two thirds of what the trapezoid on ``√v`` shows, since QE's atom at zero exaggerates it.
+
+    Against the exact mean of ``√v``, that leaves from a half to a seventh of the bias.
+    """
+    vols = safe_sqrt(jnp.concatenate([v0[None], variance]))
+    return 2 / 3 * (deviation - (vols[:-1] + vols[1:]) * jnp.sqrt(grid.dt / 4)[:, None])
+
+
 class StochasticVariance(AssetModel):
     """What Heston's and Bates's models share."""
 
@@ -127,6 +136,7 @@ class StochasticVariance(AssetModel):
 
     def _log_motion(self, needs: Needs, stepping: Stepping, grid: TimeGrid) -> Motion:
         skewed = stepping.scheme == "qe" and needs.bridges
+        steered = stepping.scheme == "qe" and needs.steered
         weighted = stepping.scheme == "qe" and stepping.derivatives != "path"
 
         def move(coefficients: PyTree, z: Normals, fine: FineNormals | None) -> Path:
@@ -143,15 +153,17 @@ class StochasticVariance(AssetModel):
             # Split here: slicing inside the loop stops JAX 0.10 from vectorising the step.
             inputs = steps, (z[:, 0], z[:, 1])
             taken = scan_steps(advance, (start, jnp.zeros_like(start)), None, inputs, grid._count)
+            variance, deviation = jnp.maximum(taken.variance, 0), safe_sqrt(taken.spread)
             return Path(
                 taken.change,
-                safe_sqrt(taken.spread)[:, None] * mix,
+                deviation[:, None] * mix,
                 increments=(taken.deviation, z[:, 1]),
-                variance=jnp.maximum(taken.variance, 0),
+                variance=variance,
                 ratios=taken.ratio,
                 slopes=leverage / (taken.spread + _TINY_VARIANCE) if skewed else None,
                 scored=scored,
                 nudges=taken.nudge,
+                unevenness=_unevenness(start, variance, deviation, grid) if steered else None,
             )
 
         dt = jnp.asarray(grid.dt)

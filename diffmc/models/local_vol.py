@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diffmc.core.arrays import nonzero
+from diffmc.core.arrays import nonzero, numpy_for
 from diffmc.core.checked import PLAUSIBLE_RATE, Rule, number, static, subtree
 from diffmc.core.curve import Curve, accumulated, as_rate
 from diffmc.core.functions import Call, Setting, UserFunction, floats
@@ -20,7 +20,6 @@ from diffmc.core.grid import TimeGrid
 from diffmc.core.inputs import Numbers, as_array, check_type
 from diffmc.core.model import Model
 from diffmc.core.observables import Observable
-from diffmc.core.special import safe_sqrt
 from diffmc.core.stepping import Stepping
 from diffmc.models.black_scholes import BlackScholes
 from diffmc.models.dupire.arbitrage import arbitrage_rules
@@ -32,7 +31,7 @@ from diffmc.models.paths.motion import Motion, Traits
 from diffmc.models.paths.needs import Needs
 from diffmc.models.paths.random_rate import (
     ShortRate,
-    added_variance,
+    added_vol,
     as_rate_and_correlation,
     correlation_field,
 )
@@ -139,17 +138,16 @@ class LocalVol(AssetModel):
     def _rules_with_rate(self) -> Iterator[Rule]:
         yield from super()._rules_with_rate()
         if self._has_random_rate and isinstance(self.vol, Surface) and len(self.vol._knots):
-            yield self._repricing_rule(self.vol._knots[-1])
+            yield self._repricing_rule(self.vol)
         if isinstance(self.vol, ImpliedSurface):
             yield from arbitrage_rules(self.vol, self._log_forward)
         elif isinstance(self.vol, Surface):
             yield from self.vol._rules_under(self._log_forward)
 
-    def _repricing_rule(self, expiry: float) -> Rule:
+    def _repricing_rule(self, surface: Surface) -> Rule:
         """Dupire's formula takes the rate for known, and a random one adds to the implied vols."""
-        twin: Any = self._lognormal_twin(expiry, "euler")[0]
-        added = added_variance(self.rate, self._rate_correlations[0], twin.vol, expiry)
-        miss = abs(safe_sqrt(twin.vol**2 + added / expiry) - twin.vol)
+        usual = numpy_for(surface.vols).median(surface.vols)
+        miss = abs(added_vol(self.rate, self._rate_correlations[0], usual, surface._knots[-1]))
         name = "the implied vol that the random rate adds at the surface's last expiry"
         advice = "over 0.002, so the model does not reprice the surface. Calibrate a VolGrid"
         return Rule(name, miss, ~(miss > 0.002), advice, advisory=True)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from diffmc.core.arrays import running_sum
 from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, Rule, number, subtree
 from diffmc.core.curve import VolCurve, knots_of, step_vols
 from diffmc.core.grid import TimeGrid, Times
@@ -160,10 +161,12 @@ def _drifting(motion: Motion, drifts: Float[Array, "steps assets"]) -> Motion:
     """With those means for the spots' normals, and none of its own interest."""
 
     def move(coefficients: PyTree, z: Normals, fine: FineNormals | None) -> Path:
-        own, means, shift = coefficients
+        own, drifts, means, shift = coefficients
         whole = jnp.pad(shift, ((0, 0), (0, z.shape[1] - shift.shape[1]), (0, 0)))
         fine = None if fine is None else fine + whole[:, None] / math.sqrt(fine.shape[1])
         path = motion.move(own, z + whole, fine).given(means[:, 0])._replace(interest=None)
+        if path.unevenness is not None:  # a drift goes with the mean vol
+            path = path._replace(x=path.x - running_sum(drifts * path.unevenness))
         if path.centre is None:
             return path
         shift = whole[:, : path.loadings.shape[-2]]
@@ -173,7 +176,7 @@ def _drifting(motion: Motion, drifts: Float[Array, "steps assets"]) -> Motion:
     means = motion.brownian.on_own(drifts[..., None])[..., 0]
     shift = (means[..., None] * motion.brownian.own).sum(1)
     return motion._replace(
-        coefficients=(motion.coefficients, means, shift),
+        coefficients=(motion.coefficients, drifts[:, 0], means, shift),
         move=move,
         traits=motion.traits._replace(density=False),
     )

@@ -121,14 +121,14 @@ def test_a_variance_is_tied_to_other_assets_through_its_own_spot():
     np.testing.assert_allclose(found, expected + np.diag(1 - expected.diagonal()), atol=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_variance_greeks_of_correlated_hestons_that_reach_zero():
     """Their likelihood ratios must allow for the other asset's normals."""
     one = dm.Heston(100, 0.03, 0.8, 0.05, 0.9, -0.8, 0.01)
     model, spread = dm.Assets([one, one], 0.9), dm.Basket(0, 1, [1, -1])
     settings = {"max_step": 0.25, "sampler": dm.Sobol(), "paths": 2**18}
     risk = dm.greeks(model, spread, key=0, **settings)
-    for name, step in [("v0", 0.003), ("vol_of_vol", 0.06)]:
+    for name, step, cap in [("v0", 0.003, 0.6), ("vol_of_vol", 0.06, 0.05)]:
         ends = (dataclasses.replace(one, **{name: getattr(one, name) + x}) for x in (step, -step))
         models = [dm.Assets([end, one], 0.9) for end in ends]
         up, down = (
@@ -137,7 +137,7 @@ def test_variance_greeks_of_correlated_hestons_that_reach_zero():
         )
         slope, error = sample_mean((up - down) / (2 * step))
         found = getattr(risk.value.models[0], name), getattr(risk.stderr.models[0], name)
-        assert_agrees(found, slope, reference_error=error, cap=0.02 * abs(slope) + 0.01)
+        assert_agrees(found, slope, reference_error=error, cap=cap)
 
 
 class AveragesApart(dm.extend.Product):

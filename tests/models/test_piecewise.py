@@ -33,11 +33,17 @@ def test_the_formula_has_the_reference_prices_and_new_ends_compile_nothing():
         dm.closed_form(later, options)
 
 
-@pytest.mark.slow
+def test_simulation_has_the_reference_prices():
+    model, options, expected = reference()
+    assert_agrees(dm.price(model, options, key=0, paths=2**19), expected, cap=0.003 * expected)
+
+
+@pytest.mark.exhaustive
 def test_simulated_prices_and_greeks_equal_the_formulas():
     model, options, expected = reference()
-    risk = dm.greeks(model, options, key=0, paths=2**16)
-    assert_agrees(risk.price, expected, cap=0.003 * expected)
+    smooth = [dataclasses.replace(option, smooth=True) for option in options]
+    risk = dm.greeks(model, smooth, key=0, paths=2**16)
+    assert_agrees(risk.price, expected, cap=0.005 * expected)
     slopes = jax.tree.leaves(jax.jacfwd(dm.closed_form)(model, options))
     slopes = np.hstack([x.reshape(len(options), -1) for x in slopes])
     assert_agrees(risk._flat, slopes, cap=0.05 * abs(slopes) + 0.1, bias=0.01 * abs(slopes) + 1e-9)

@@ -36,7 +36,9 @@ def forward_vol(rate, vol, correlations, expiry):
     return jnp.sqrt(vol**2 + added_variance(rate, vol, np.array(correlations), expiry) / expiry)
 
 
-@pytest.mark.parametrize("kind", ["black-scholes", pytest.param("heston", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "kind", ["black-scholes", pytest.param("heston", marks=pytest.mark.exhaustive)]
+)
 def test_reference_prices(kind):
     for row in (x for x in reference_prices("equity_hull_white")["cases"] if x["model"] == kind):
         names = ["vol"] if "vol" in row else ["v0", "kappa", "theta", "vol_of_vol", "rho"]
@@ -46,7 +48,7 @@ def test_reference_prices(kind):
             rate_correlation=row["rho_equity_rate"],
         )
         option = dm.European(row["strike"], row["maturity"], row["kind"], smooth=True)
-        found = dm.price(model, option, key=0, paths=2**15)
+        found = dm.price(model, option, key=0, paths=2**18 if "v0" in row else None)
         assert_agrees(found, row["check"], cap=0.002 * row["check"])
 
 
@@ -66,6 +68,7 @@ def test_greeks_with_two_factors_equal_those_of_the_formula():
 
 
 @pytest.mark.parametrize("name", ["merton", "local_vol", "euler", "quanto"])
+@pytest.mark.exhaustive_for("local_vol", "euler")
 @pytest.mark.slow_except("merton")
 def test_other_models_add_the_same_variance(name):
     carry, calls = {"rate": RATE, "rate_correlation": 0.5}, [dm.European(110, 5)]
@@ -128,7 +131,7 @@ def test_a_barrier_under_a_rate_with_no_vol_has_its_formula():
     model = black_scholes(rate=dm.HullWhite(0.05, 0.1, 0), rate_correlation=0.7)
     terms = {"strike": 100, "expiry": 1, "barrier": 90, "knock": "down-and-out", "rebate": 3}
     expected = dm.analytic.barrier(spot=100, vol=0.2, rate=0.05, **terms)
-    assert_agrees(dm.price(model, dm.Barrier(**terms), key=0), expected, cap=0.01)
+    assert_agrees(dm.price(model, dm.Barrier(**terms), key=0, paths=2**18), expected, cap=0.01)
     assert_agrees(dm.mlmc(model, dm.Barrier(**terms), key=0, tol=0.05), expected, cap=0.05)
 
 

@@ -93,6 +93,13 @@ def _hides_dates(product: Product) -> bool:
     return has_schedule_fields(product) and not built_in
 
 
+def _fields(part: Any) -> Any:
+    """A model's, with those of any inner model that takes dates as data."""
+    if not isinstance(part, Plannable) or part._reads_dates:
+        return part
+    return jax.tree.map(_fields, vars(part), is_leaf=lambda x: isinstance(x, Plannable))
+
+
 def _takes_dates_as_data(contract: Integrand, sampler: Sampler | Recipe, terms: bool) -> bool:
     """Users' classes may do NumPy on their dates, and a user's own ``jit`` sees constants."""
     if not isinstance(contract, Discounted) or not isinstance(contract.model, Plannable):
@@ -103,7 +110,7 @@ def _takes_dates_as_data(contract: Integrand, sampler: Sampler | Recipe, terms: 
         return False
     if not holds_users_class((contract, sampler)):
         return True
-    if contract.model._reads_dates or holds_users_class((vars(contract.model), sampler)):
+    if contract.model._reads_dates or holds_users_class((_fields(contract.model), sampler)):
         return False
     # A user's schedule may pass on some function of the terms, which must then be traced.
     return not holds_users_class(contract.product) or (

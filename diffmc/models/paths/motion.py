@@ -47,6 +47,7 @@ class Path(NamedTuple):
         diffusive: The part of the deviation in ``increments`` that the spot's own normal drives,
             if that is not all of it.
         nudges: Zeros, whose derivatives are those by which ``ratios`` move the first normal.
+        unevenness: By how much the step's root-mean-square vol exceeds its mean, times ``√dt``.
     """
 
     x: ByStep
@@ -64,6 +65,7 @@ class Path(NamedTuple):
     hidden: Float[Array, "steps size paths"] | None = None
     diffusive: ByStep | None = None
     nudges: ByStep | None = None
+    unevenness: ByStep | None = None
 
     def column(self, i: int) -> "Path":
         """That of one of several assets."""

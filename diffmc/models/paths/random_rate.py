@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,9 +21,9 @@ from diffmc.core.curve import Curve, as_rate
 from diffmc.core.grid import TimeGrid
 from diffmc.core.inputs import Numbers, as_array, concrete
 from diffmc.core.model import Normals
+from diffmc.core.piecewise import Piecewise
 from diffmc.core.special import safe_sqrt
 from diffmc.models.correlation import as_matrix, is_singular, root
-from diffmc.models.curves.gaussian import durations
 from diffmc.models.hull_white import HullWhite
 from diffmc.models.paths.forwards import on_the_clock
 from diffmc.models.paths.motion import Brownian, FineNormals, Motion, Path, combined
@@ -95,12 +96,18 @@ def possible(free: Any, correlations: Any, rate: HullWhite) -> Iterator[Rule]:
     yield Rule("the variance that the rate leaves to the spots", least, least >= -_SLACK, allowed)
 
 
-def added_variance(rate: HullWhite, correlations: Array, vol: Array, horizon: Any) -> Array:
-    """About how much the rate adds to the variance of a forward price, whose own vol is ``vol``."""
-    times = horizon * (np.arange(32) + 0.5) / 32
-    loadings = rate._vols_at(times) * durations(rate._reversions, horizon - times)
+def added_vol(rate: HullWhite, correlations: Any, vol: Any, horizon: Any) -> Any:
+    """About how much the rate adds to the vol of a forward price. Known values compile nothing."""
+    xp = numpy_for(*jax.tree.leaves((rate, correlations, vol, horizon)))
+    times, vols = horizon * (np.arange(32)[:, None] + 0.5) / 32, rate.vol
+    if isinstance(vols, Piecewise):
+        pieces = (times > xp.asarray(vols._knots, float)[None]).sum(1)
+        vols = xp.asarray(vols.values)[pieces].reshape(len(times), -1)
+    reversion = xp.where(abs(rate.reversion) < 1e-4, 1e-4, rate.reversion)
+    loadings = -vols * xp.expm1(reversion * (times - horizon)) / reversion
     own = (loadings[:, :, None] * loadings[:, None] * _between_factors(rate)).sum((1, 2))
-    return horizon * (own + 2 * vol * (loadings * correlations).sum(1)).mean()
+    added = (own + 2 * vol * (loadings * correlations).sum(1)).mean()
+    return xp.sqrt(abs(vol**2 + added)) - vol
 
 
 def stacked(values: Sequence[Any]) -> Any:
