@@ -11,6 +11,7 @@ nav:
       - pricing.md
       - warnings.md
       - models.md
+      - composing.md
       - products.md
       - inputs.md
       - dates.md

@@ -23,8 +23,8 @@ def release_compiled_programs():
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        rare, usual = map(item.get_closest_marker, ("exhaustive_for", "slow_except"))
-        if rare and item.callspec.id in rare.args:
+        usual = item.get_closest_marker("slow_except")
+        if any(item.callspec.id in rare.args for rare in item.iter_markers("exhaustive_for")):
             item.add_marker("exhaustive")
         if usual and item.callspec.id not in usual.args:
             item.add_marker("slow")

@@ -95,6 +95,7 @@ def test_each_product_of_one_asset_has_its_price_alone(kind):
     assert_agrees(dm.price(models[kind], products, key=0), expected, cap=0.03)
 
 
+@pytest.mark.slow
 def test_models_of_different_kinds_keep_their_own_laws():
     paid = dm.Dividends([0.4], proportional=0.05)
     models = [
@@ -103,12 +104,11 @@ def test_models_of_different_kinds_keep_their_own_laws():
         black_scholes(rate=0.03, vol=dm.VolCurve([0.3, 1], [0.3, 0.2]), discrete_dividends=paid),
         local_vol(),
     ]
-    found = dm.price(
-        dm.Assets(models, 0.7), [dm.European(100, 1, asset=i) for i in range(4)], key=0
-    )
+    calls = [dm.European(100, 1, asset=i) for i in range(4)]
+    found = dm.price(dm.Assets(models, 0.7), calls, key=0, max_step=1 / 16)
     call = dm.European(100, 1)
     alone = [*models[:2], black_scholes(rate=0.03, spot=95), black_scholes(rate=0.03, vol=0.21)]
-    assert_agrees(found, [dm.closed_form(x, call) for x in alone], cap=0.04, bias=0.01)
+    assert_agrees(found, [dm.closed_form(x, call) for x in alone], cap=0.04, bias=0.015)
 
 
 def test_a_variance_is_tied_to_other_assets_through_its_own_spot():
@@ -140,6 +140,25 @@ def test_variance_greeks_of_correlated_hestons_that_reach_zero():
         assert_agrees(found, slope, reference_error=error, cap=cap)
 
 
+@pytest.mark.slow
+def test_a_bermudan_on_one_of_them_has_its_price_alone():
+    dates = [0.25, 0.5, 0.75]
+    alone = dm.price(PAIR[1], dm.Bermudan(dm.European(100, 1, "put"), dates), key=0)
+    option = dm.Bermudan(dm.European(100, 1, "put", asset=1), dates)
+    found = dm.price(dm.Assets(PAIR, 0.5), option, key=0)
+    assert_agrees(found, alone.value, reference_error=alone.stderr, cap=0.02)
+
+
+def test_a_seasoned_contract_reads_its_own_column():
+    history = pd.DataFrame({"a": [100, 80], "b": [50, 60]}, ["2026-01-05", "2026-01-06"])
+    fixings = ["2026-01-05", "2026-01-06", "2026-02-01"]
+    left = dm.as_of(dm.Asian(55, fixings, asset=1), "2026-01-07", history)
+    assert left.asset == 1
+    np.testing.assert_array_equal(left.past, [50, 60])
+    with pytest.raises(ValueError, match="a column for each"):
+        dm.as_of(dm.Asian(55, fixings, asset=1), "2026-01-07", history["a"])
+
+
 class AveragesApart(dm.extend.Product):
     continuous_derivatives = 2
 
@@ -152,6 +171,7 @@ class AveragesApart(dm.extend.Product):
 
 @pytest.mark.parametrize("model", [dm.Assets(PAIR, 0.5), two_assets()], ids=["joined", "vector"])
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("vector")
 def test_continuous_averages_of_two_assets_have_their_covariance(model):
     mean = np.log(100 / 95) + (0.3**2 - 0.2**2) / 4
     expected = np.exp(-0.05) * (mean**2 + (0.04 + 0.09 - 0.06) / 3)

@@ -33,18 +33,23 @@ ASSET_MODELS = {
     "bates": (bates(**CURVES), {"max_step": 0.25}),
     "local_vol": (local_vol(**CURVES), {"max_step": 0.25, "scheme": "euler"}),
 }
+THETA = dm.Piecewise([0.6, 2], [0.03, 0.06])
+RANDOM = {"rate": dm.HullWhite(CURVES["rate"], 0.1, 0.02), "rate_correlation": 0.3}
+ASSET_MODELS["piecewise_hybrid"] = heston(**CURVES | RANDOM, theta=THETA), {"max_step": 0.25}
+ABROAD = dm.Quanto(heston(), 0.05, 0.1, 0.4)
+COMPOSED = {"assets_and_quanto": (dm.Assets([black_scholes(), ABROAD], 0.5), {"max_step": 0.25})}
 RATE_MODELS = {
     "libor": (libor(), {"max_step": 0.25}),
     "shifted_libor": (libor(forwards=np.linspace(-0.01, 0.02, 8), shift=0.03), {}),
     "hjm": (hjm(), {"max_step": 0.25}),
     "hjm_function": (hjm(vols=jax.tree_util.Partial(decaying_vol, 0.01, 0.3)), {}),
 }
-MODELS = ASSET_MODELS | RATE_MODELS
+MODELS = ASSET_MODELS | COMPOSED | RATE_MODELS
 
 
 def smooth_product(name):
-    if name in ASSET_MODELS:
-        return dm.Payoff(lambda s: jnp.sqrt(s.mean() * s[-1]), [0, 0.3, 1])
+    if name not in RATE_MODELS:
+        return dm.Payoff(lambda s: jnp.sqrt(s.mean() * s[-1].sum()), [0, 0.3, 1])
     return dm.Portfolio([dm.Swaption(-0.1, 1, 2), dm.Cap(-0.1, 0, 2)])
 
 
@@ -70,6 +75,7 @@ def test_deflated_bonds_are_martingales(name):
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.slow_except("black_scholes", "heston_qe", "libor")
 @pytest.mark.exhaustive_for("local_vol", "bates", "shifted_libor", "hjm_function", "heston_euler")
+@pytest.mark.exhaustive_for("piecewise_hybrid", "assets_and_quanto")
 def test_adjoint_equals_forward(name):
     (model, settings), product = MODELS[name], smooth_product(name)
     adjoint, forward = (
@@ -82,6 +88,7 @@ def test_adjoint_equals_forward(name):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.slow_except("black_scholes", "heston_qe", "libor", "hjm")
+@pytest.mark.exhaustive_for("piecewise_hybrid")
 def test_first_and_second_derivatives_of_a_path_equal_differences(name):
     model, settings = MODELS[name]
     g = dm.integrand(model, smooth_product(name), **settings)

@@ -5,6 +5,7 @@ import pytest
 import QuantLib as ql
 
 import diffmc as dm
+from experiments.composing import quantos
 from tests.helpers import (
     assert_agrees,
     black_scholes,
@@ -16,19 +17,7 @@ from tests.helpers import (
 
 
 def test_reference_prices():
-    for row in reference_prices("quanto")["cases"]:
-        asset = dm.BlackScholes(row["spot"], row["vol"], row["foreign_rate"], row["dividend"])
-        model = dm.Quanto(asset, row["rate"], row["fx_vol"], row["rho"])
-        strike, expiry, kind = row["strike"], row["maturity"], row["kind"]
-        if row["product"] == "composite":
-            fx = dm.BlackScholes(row["fx_spot"], row["fx_vol"], row["rate"], row["foreign_rate"])
-            model = dm.Assets([model, fx], row["rho"])
-            product = dm.Payoff(lambda s, k: dm.positive(s.prod() - k), expiry, params=strike)
-        elif "barrier" in row:
-            product = dm.Barrier(strike, expiry, row["barrier"], row["barrier_type"], kind)
-        else:
-            product = dm.European(strike, expiry, kind)
-        expected = row["check"] / row.get("fixed_fx", 1)
+    for _, model, product, expected in quantos(reference_prices("quanto")["cases"]):
         assert_agrees(dm.price(model, product, key=0), expected, cap=5e-4 * expected)
 
 
@@ -47,6 +36,7 @@ def test_greeks_of_a_digital_and_a_call_equal_those_of_the_formulae():
     assert_agrees(risk._flat, expected, cap=0.005 * abs(expected) + 1e-3, bias=1e-8)
 
 
+@pytest.mark.slow
 def test_a_heston_asset_against_quantlibs_finite_differences():
     today = ql.Settings.instance().evaluationDate
 
@@ -66,7 +56,7 @@ def test_a_heston_asset_against_quantlibs_finite_differences():
     assert_agrees(found, option.NPV(), cap=0.02, bias=0.015)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_jumps_and_changing_vols_get_the_drift_of_the_diffusion_alone():
     fx_vol = dm.VolCurve([0.5, 2], [0.3, np.sqrt((0.09 * 0.5 + 0.01 * 1.5) / 2)])
     calls = [dm.European(100, 2, smooth=x) for x in (False, True)]

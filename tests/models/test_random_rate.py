@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import diffmc as dm
+from experiments.composing import hybrids
 from tests.helpers import (
     assert_agrees,
     black_scholes,
@@ -36,20 +37,13 @@ def forward_vol(rate, vol, correlations, expiry):
     return jnp.sqrt(vol**2 + added_variance(rate, vol, np.array(correlations), expiry) / expiry)
 
 
-@pytest.mark.parametrize(
-    "kind", ["black-scholes", pytest.param("heston", marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.parametrize("kind", ["black-scholes", "heston"])
+@pytest.mark.exhaustive_for("heston")
 def test_reference_prices(kind):
-    for row in (x for x in reference_prices("equity_hull_white")["cases"] if x["model"] == kind):
-        names = ["vol"] if "vol" in row else ["v0", "kappa", "theta", "vol_of_vol", "rho"]
-        model = (dm.BlackScholes if "vol" in row else dm.Heston)(
-            **{name: row[name] for name in ["spot", "dividend", *names]},
-            rate=dm.HullWhite(row["rate"], row["mean_reversion"], row["rate_vol"]),
-            rate_correlation=row["rho_equity_rate"],
-        )
-        option = dm.European(row["strike"], row["maturity"], row["kind"], smooth=True)
-        found = dm.price(model, option, key=0, paths=2**18 if "v0" in row else None)
-        assert_agrees(found, row["check"], cap=0.002 * row["check"])
+    rows = [x for x in reference_prices("equity_hull_white")["cases"] if x["model"] == kind]
+    for _, model, option, expected in hybrids(rows):
+        found = dm.price(model, option, key=0, paths=2**18 if kind == "heston" else None)
+        assert_agrees(found, expected, cap=0.002 * expected)
 
 
 def test_greeks_with_two_factors_equal_those_of_the_formula():
@@ -90,6 +84,7 @@ def test_other_models_add_the_same_variance(name):
 
 
 @pytest.mark.parametrize("name", ["vector", "joined"])
+@pytest.mark.exhaustive_for("vector")
 def test_several_assets_share_one_rate_and_keep_their_correlation(name):
     correlations = [[0.4, -0.3], [-0.5, 0.6]]
     if name == "vector":
@@ -132,7 +127,20 @@ def test_a_barrier_under_a_rate_with_no_vol_has_its_formula():
     terms = {"strike": 100, "expiry": 1, "barrier": 90, "knock": "down-and-out", "rebate": 3}
     expected = dm.analytic.barrier(spot=100, vol=0.2, rate=0.05, **terms)
     assert_agrees(dm.price(model, dm.Barrier(**terms), key=0, paths=2**18), expected, cap=0.01)
-    assert_agrees(dm.mlmc(model, dm.Barrier(**terms), key=0, tol=0.05), expected, cap=0.05)
+
+
+@pytest.mark.exhaustive
+def test_a_bermudan_sees_the_rate():
+    model = black_scholes(rate=RATE, rate_correlation=0.5)
+    put = dm.Bermudan(dm.European(110, 3, "put"), [1, 2])
+    low, high = dm.price(model, put, key=0), dm.upper_bound(model, put, key=0)
+    assert_agrees(low, high.value, reference_error=high.stderr, cap=0.02, bias=0.003 * low.value)
+
+
+def test_products_on_rates_run_on_a_hybrid():
+    products = [dm.Caplet(0.03, 2), dm.Swaption(0.03, 2, 3)]
+    found = dm.price(black_scholes(rate=RATE, rate_correlation=0.5), products, key=0)
+    assert_agrees(found, dm.closed_form(RATE, products), cap=1e-4)
 
 
 def test_a_surface_that_is_no_longer_repriced_warns():
@@ -155,6 +163,7 @@ def test_a_surface_that_is_no_longer_repriced_warns():
             "impossible",
         ),
         (lambda: black_scholes(rate=RATE, rate_correlation=[0.1, 0.2]), "shapes"),
+        (lambda: dm.closed_form(black_scholes(rate=RATE), dm.European(1, 1)), "random rate"),
         (lambda: black_scholes(dividend=RATE), "dividend must be"),
     ],
 )

@@ -49,6 +49,7 @@ ON_RATES = [
     dm.YieldSpreadOption(0.001, 0.5, 0.5, 1.5),
     dm.Bermudan(dm.Swaption(0.045, 0.5, 1.5), [0.5, 1, 1.5], pilot=2**15),
 ]
+QUANTO = dm.Quanto(black_scholes(rate=0.02), 0.05, 0.2, 0.5)
 PAIRINGS = {
     "black_scholes": (
         black_scholes(discrete_dividends=dm.Dividends([0.75], 2, 0.01)),
@@ -63,6 +64,12 @@ PAIRINGS = {
     "bates, continuous": (bates(), CONTINUOUS),
     "local_vol": (local_vol(), ON_ONE_ASSET),
     "sde": (gbm(), ON_ONE_ASSET),
+    "joined": (dm.Assets([heston(rate=0.05), QUANTO], 0.5), ON_ANY_ASSETS),
+    "quanto": (QUANTO, ON_ONE_ASSET),
+    "hybrid": (
+        black_scholes(rate=dm.HullWhite(0.05, 0.1, 0.03), rate_correlation=0.4),
+        ON_ONE_ASSET,
+    ),
     "libor": (libor(4), ON_RATES),
     "hjm": (hjm(forwards=[0.04, 0.043, 0.046, 0.05], vols=[0.25, 0.2, 0.15]), ON_RATES),
 }
@@ -73,6 +80,7 @@ KEYS = 32
 @pytest.mark.parametrize("name", PAIRINGS)
 @pytest.mark.slow_except("libor")
 @pytest.mark.exhaustive_for("bates", "bates, continuous", "sde", "local_vol")
+@pytest.mark.exhaustive_for("joined", "quanto", "hybrid")
 def test_adjoint_greeks_agree_with_bumps_and_their_intervals_cover(name):
     model, products = PAIRINGS[name]
     products = [

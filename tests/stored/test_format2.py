@@ -25,7 +25,7 @@ from diffmc.storage.kind import Constructed, Rebuilt
 from diffmc.storage.kinds import KINDS
 from tests import helpers
 from tests.helpers import assert_agrees
-from tests.stored import fitted, format2, market, samples
+from tests.stored import composed, fitted, format2, market, samples
 
 pytestmark = pytest.mark.quick
 SAMPLE = Path(__file__).with_name("format2.json")
@@ -87,6 +87,12 @@ def test_a_sampler_for_each_part_comes_back_equal(copied):
     things = [dm.Separately(dm.GHS(stratify="drift")), dm.Separately([dm.Plain(), dm.Tilt(0.5)])]
     assert_same(copied(things), things)
     assert_same(dm.load(SAMPLE.with_name("format2_separately.json")), things)
+
+
+def test_composed_models_come_back_equal(copied):
+    things = composed.things()
+    assert_same(copied(things), things)
+    assert_same(dm.load(SAMPLE.with_name("format2_composed.json")), things)
 
 
 def test_a_stored_surface_and_dated_trades():
@@ -306,7 +312,7 @@ def rewritten(path, edit):
         (lambda x: x["fields"].pop("kind"), "lacks its field 'kind'"),
         (lambda x: x["fields"]["strike"].update(dtype="O"), "dtype object"),
         (lambda x: x["fields"]["strike"].update(shape=[2]), "not valid"),
-        (lambda x: x["fields"].update(asset=1), "field 'asset'.*newer release"),
+        (lambda x: x["fields"].update(venue=1), "field 'venue'.*newer release"),
         (lambda x: x.update({"is": "fractions.Fraction"}), "'fractions.Fraction'.*newer release"),
     ],
 )
