@@ -1,7 +1,5 @@
 """Every method, on a model that uses each way of composing at once."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import pytest
@@ -40,7 +38,6 @@ def test_levels_couple():
 
 @pytest.mark.exhaustive
 def test_calibrate():
-    start = dataclasses.replace(MODEL, models=[MODEL.models[0], MODEL.models[1]])
     free = ["models[1].correlation"]
-    fit = dm.calibrate(start, [CALL], [exact(correlation=0.2)], free=free, key=0)
+    fit = dm.calibrate(MODEL, [CALL], [exact(correlation=0.2)], free=free, key=0)
     assert fit.model.models[1].correlation == pytest.approx(0.2, abs=0.01)
