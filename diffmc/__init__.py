@@ -49,6 +49,7 @@ from diffmc.products.forward_start import ForwardStart
 from diffmc.products.lookback import Lookback
 from diffmc.products.payoff import Payoff
 from diffmc.products.portfolio import Portfolio
+from diffmc.products.swap import Swap
 from diffmc.products.swaption import Swaption
 from diffmc.products.yield_spread import YieldSpreadOption
 from diffmc.risk.greeks import greeks
@@ -129,6 +130,7 @@ __all__ = [
     "Separately",
     "Sobol",
     "Stratified",
+    "Swap",
     "Swaption",
     "Tilt",
     "Twin",

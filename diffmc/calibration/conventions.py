@@ -10,16 +10,31 @@ from jax import Array
 
 from diffmc.analytic.implied import implied_deviation, intrinsic_value
 from diffmc.analytic.lognormal import lognormal_option
+from diffmc.calibration.short_rate import Periods
 from diffmc.core.arrays import matmul, numpy_for
 from diffmc.core.model import Model
 from diffmc.core.padding import repeating_last
 from diffmc.models.curves.places import fixed_leg
 from diffmc.models.equity import AssetModel
 from diffmc.models.hjm import HJM
+from diffmc.models.hull_white import HullWhite
 from diffmc.models.libor import LiborMarketModel
 from diffmc.products.caps import Caplet
 from diffmc.products.european import European
-from diffmc.products.swaption import Swaption
+from diffmc.products.swaption import Legs, Swaption
+
+
+def _fixed_coupons(model: Any, product: Caplet | Swaption) -> tuple[np.ndarray, np.ndarray]:
+    """Their edges and accruals."""
+    if isinstance(product, Caplet):
+        return product._coupons(model)
+    legs, tenor = product._legs(model, product.expiry, "expiry"), model.tenor
+    leg = legs[1]
+    if isinstance(legs, Legs):
+        return np.append(leg.date, leg.payments), leg.amounts
+    start, end = tenor.index([leg.date, leg.maturity]).tolist()
+    edges = tenor.dates[np.append(start, fixed_leg(tenor, start, end, float(leg.period)))]
+    return edges, np.diff(edges)
 
 
 class Swaps(NamedTuple):
@@ -34,16 +49,10 @@ class Swaps(NamedTuple):
         tenor, spans = model.tenor, []
         coupons = np.zeros((len(products), len(tenor.dates)))
         for row, product in zip(coupons, products, strict=True):
-            if isinstance(product, Caplet):
-                start = int(tenor.index(product.fixing, "fixing", fixing=True))
-                end, period = start + 1, 0.0
-            else:
-                leg = product._legs(model, product.expiry, "expiry")[1]
-                start, end = tenor.index([leg.date, leg.maturity]).tolist()
-                period = float(leg.period)
-            paid = fixed_leg(tenor, start, end, period)
-            row[paid] = np.diff(tenor.dates[np.append(start, paid)])
-            spans.append((start, end))
+            edges, accruals = _fixed_coupons(model, product)
+            places = tenor.index(edges)
+            np.add.at(row, places[1:], accruals)
+            spans.append(places[[0, -1]])
         starts, ends = np.transpose(spans).astype(np.uint32)
         return Swaps(starts, ends, coupons)
 
@@ -54,8 +63,10 @@ class Swaps(NamedTuple):
 
 
 def is_vanilla(model: Model, product: Any) -> bool:
-    if isinstance(model, LiborMarketModel | HJM):
-        return isinstance(product, Swaption | Caplet) and product.kind != "straddle"
+    if isinstance(model, LiborMarketModel | HJM | HullWhite):
+        if isinstance(product, Caplet):
+            return product.kind != "straddle" and not product.compounded and product.past is None
+        return isinstance(product, Swaption)
     alone = isinstance(model, AssetModel) and model.assets is None
     return alone and isinstance(product, European) and not product.asset
 
@@ -66,15 +77,22 @@ class Contracts(NamedTuple):
     strike: Any
     expiry: Any
     sign: Any
-    swaps: Swaps | None
+    swaps: Swaps | Periods | None
 
     @staticmethod
     def of(model: Any, products: Sequence[Any], size: int) -> "Contracts":
-        """Padded to ``size``. Each of the products must be one that ``is_vanilla`` accepts."""
+        """Padded to ``size``. Each product is a vanilla, or has a formula under ``HullWhite``."""
         strikes = [product.strike for product in products]
         sign = np.array([1.0 if x.kind in ("call", "payer") else -1.0 for x in products])
-        swaps = None if model.tenor is None else Swaps.of(model, products)
-        expiry = [x.expiry for x in products] if swaps is None else model.tenor.dates[swaps.start]
+        swaps: Swaps | Periods | None
+        if isinstance(model, HullWhite):
+            swaps = Periods.of(model, products)
+            expiry = swaps.edges[:, 0]
+        elif model.tenor is not None:
+            swaps = Swaps.of(model, products)
+            expiry = model.tenor.dates[swaps.start]
+        else:
+            swaps, expiry = None, [x.expiry for x in products]
         found = Contracts(numpy_for(*strikes).array(strikes), np.array(expiry), sign, swaps)
         return jax.tree.map(lambda x: repeating_last(x, size), found)
 
@@ -83,6 +101,8 @@ class Contracts(NamedTuple):
             growth, cash, interest = model._forward_carry(self.expiry)
             forward = jnp.exp(growth) * (model.spot - cash)
             discount = jnp.exp(-interest)
+        elif isinstance(self.swaps, Periods):
+            forward, discount = self.swaps.rates_and_annuities(model)
         else:
             forward, discount = self.swaps.rates_and_annuities(
                 model._simple_forwards, model.tenor.accruals

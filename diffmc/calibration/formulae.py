@@ -11,6 +11,7 @@ from jax import Array
 
 from diffmc.analytic import double_barrier, fourier
 from diffmc.calibration.conventions import Contracts, Swaps, Vanillas, is_vanilla
+from diffmc.calibration.short_rate import Periods
 from diffmc.core.checked import broken_rules, enforce_rules
 from diffmc.core.curve import Curve, VolCurve, step_vols
 from diffmc.core.dates import Undated
@@ -27,10 +28,14 @@ from diffmc.models.black_scholes import BlackScholes
 from diffmc.models.curves.rates import vol_table
 from diffmc.models.equity import AssetModel
 from diffmc.models.heston import Heston
+from diffmc.models.hull_white import HullWhite
 from diffmc.models.jumps import Bates, Merton
 from diffmc.models.libor import LiborMarketModel
+from diffmc.products.caps import Cap, Caplet
 from diffmc.products.double_barrier import DoubleBarrier
 from diffmc.products.portfolio import as_products
+from diffmc.products.swap import Swap
+from diffmc.products.swaption import Swaption
 
 _BLOCK = 8  # options in one pass of a Fourier integral
 _TRANSFORMS: dict[type, Any] = {
@@ -56,10 +61,10 @@ def _is_plain_double_barrier(model: Model, product: Any) -> bool:
 
 def check_formula(model: Model, products: Sequence[Any]) -> None:
     name = type(model).__name__
-    if type(model) not in (*_TRANSFORMS, BlackScholes, LiborMarketModel):
+    if type(model) not in (*_TRANSFORMS, BlackScholes, LiborMarketModel, HullWhite):
         raise TypeError(
-            "there is a formula for BlackScholes, Heston, Merton, Bates and LiborMarketModel; "
-            f"got {name}"
+            "there is a formula for BlackScholes, Heston, Merton, Bates, LiborMarketModel and "
+            f"HullWhite; got {name}"
         )
     if model._drops:
         raise TypeError("there is no formula with discrete_dividends")
@@ -74,10 +79,17 @@ def check_formula(model: Model, products: Sequence[Any]) -> None:
                     "a DoubleBarrier has a formula if it is watched continuously, under "
                     f"BlackScholes with one asset and no curves; row {i} under this {name} is not"
                 )
+        elif isinstance(model, HullWhite):
+            if type(product) not in (Swap, Swaption, Cap, Caplet):
+                raise TypeError(
+                    "under HullWhite there is a formula for a Swap, a Swaption, a Cap or a Caplet; "
+                    f"got a {type(product).__name__} in row {i}"
+                )
         elif not is_vanilla(model, product):
             raise TypeError(
-                "there is a formula for a European on one asset, or a Swaption or Caplet under "
-                f"LiborMarketModel; got a {type(product).__name__} under {name} in row {i}. "
+                "there is a formula for a European on one asset, or under LiborMarketModel a "
+                "Swaption or a Caplet on a term rate that has yet to fix; "
+                f"got a {type(product).__name__} under {name} in row {i}. "
                 "diffmc.analytic has some more"
             )
 
@@ -94,6 +106,8 @@ def _rebonato(model: LiborMarketModel, swaps: Swaps, options: Vanillas) -> Array
     table = jnp.pad(vol_table(model.vols, count), ((1, 0), (0, 0)))
     vols = table[np.maximum(np.arange(count) - periods[:, None], 0)]
     loadings = jnp.einsum("si,eif->sef", weights, vols, precision="highest")
+    if (scales := model._scales(periods)) is not None:
+        loadings *= scales[None]
     times = accruals[periods] * (periods < swaps.start.astype(np.int32)[:, None])
     variance = ((loadings**2).sum(2) * times).sum(1) / jnp.maximum(options.expiry, 1e-12)
     return options.black_prices(safe_sqrt(variance), model.shift)
@@ -127,6 +141,8 @@ def quotes_room(count: int) -> int:
 def vanilla_prices(model: Any, contracts: Contracts, count: Array | None) -> Array:
     """If only the first ``count`` are wanted, the rest may be skipped and repeat the last."""
     spoil = nan_if_invalid(broken_rules(model))
+    if isinstance(contracts.swaps, Periods):
+        return spoil * contracts.swaps.prices(model, contracts.strike, contracts.sign)
     if contracts.swaps is not None:
         return spoil * _rebonato(model, contracts.swaps, contracts.under(model))
     if isinstance(model, BlackScholes):
@@ -163,7 +179,8 @@ def closed_form(model: Model, product: Product | Iterable[Product]) -> Array:
 
     For a ``European`` under ``BlackScholes``, ``Heston``, ``Merton`` or ``Bates`` it is exact, as
     it is for a continuously watched ``DoubleBarrier`` under ``BlackScholes`` without curves. For a
-    ``Swaption`` or a ``Caplet`` under ``LiborMarketModel`` it is Rebonato's approximation.
+    ``Swaption`` or a ``Caplet`` under ``LiborMarketModel`` it is Rebonato's approximation. Under
+    ``HullWhite`` it is exact for those, a ``Cap`` and a ``Swap``.
     """
     check_type("model", model, Model, "a model, such as Heston")
     products = as_products("product", product if isinstance(product, Iterable) else [product])

@@ -23,6 +23,7 @@ from diffmc.engine.plan.contract import Discounted
 from diffmc.engine.plan.plan import plan
 from diffmc.engine.programs.devices import usable_devices
 from diffmc.engine.run.run import Run
+from diffmc.products.double_barrier import DoubleBarrier
 from diffmc.products.european import European
 
 
@@ -50,7 +51,7 @@ class Objective(eqx.Module):
             contract, sampler, *_ = plan(contract, run.sampler)
             run = edited(run, sampler=sampler)
             size = size if contract is own.contract else rounded_up(size)
-        by_formula = run is None and all(is_vanilla(model, product) for product in products)
+        by_formula = run is None and not any(isinstance(x, DoubleBarrier) for x in products)
         if by_formula and not is_transformed():
             size, count = quotes_room(size), np.uint32(size)
         if by_formula or self.convention != "price":

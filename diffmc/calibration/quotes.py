@@ -57,7 +57,8 @@ def check_quotes(
             known,
             lambda i: (
                 "a vol can be quoted for a European on one asset, or for a Swaption or a "
-                f"Caplet; got a {type(products[i]).__name__} under {type(model).__name__}"
+                f"Caplet on a term rate that has yet to fix; got a {type(products[i]).__name__} "
+                f"under {type(model).__name__}"
             ),
         )
     if not known.any():
@@ -69,10 +70,10 @@ def check_quotes(
     ]
     options = terms_on_host(model, products)
     if convention in CONVENTIONS:
-        _check_vols(rows, options, quotes, convention, model.tenor is not None)
+        _check_vols(rows, options, quotes, convention, model._is_of_rates)
     elif strict:
-        _check_prices(rows, options, quotes, known, model.tenor is not None)
-    if strict and model.tenor is None and convention != "normal":
+        _check_prices(rows, options, quotes, known, model._is_of_rates)
+    if strict and not model._is_of_rates and convention != "normal":
         vols = quotes if convention == "black" else _implied(options, quotes)
         if convention == "price":  # too little time value says nothing about the vol
             known &= quotes - np.asarray(options.intrinsic) > 1e-4 * options.forward

@@ -227,13 +227,14 @@ def check_serves(model: Model, request: Observable, asker: str) -> None:
         )
 
 
-def tenor_of(model: Model, asker: str) -> Tenor:
-    if model.tenor is None:
+def tenor_of(model: Model, asker: str) -> Tenor | None:
+    """For a model that shows rates. It is None if they may be on any dates."""
+    if (tenor := model.tenor) is None and model._floating_period is None:
         raise TypeError(
-            f"{asker} needs a model of forward rates, such as LiborMarketModel; "
+            f"{asker} needs a model of forward rates, such as LiborMarketModel or HullWhite; "
             f"got {type(model).__name__}"
         )
-    return model.tenor
+    return tenor
 
 
 def check_one_asset(model: Model, asker: str) -> None:

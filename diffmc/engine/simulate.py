@@ -31,7 +31,8 @@ _BY_DATE: dict[str, type[Observable]] = {"spot": Spot, "variance": Variance, "de
 def _request(model: Model, name: str, dates: np.ndarray) -> Observable:
     asker = f"observe={name!r}"
     if name == "forwards":
-        return Forward(dates[:, None], tenor_of(model, asker).dates[:-1])
+        tenor = tenor_of(model, asker)
+        return Forward(dates) if tenor is None else Forward(dates[:, None], tenor.dates[:-1])
     request = _BY_DATE[name](dates)
     check_serves(model, request, asker)
     return request
@@ -83,13 +84,14 @@ def simulate(
     """An array of paths, shaped ``(paths, dates)``, with one more axis over any assets or forwards.
 
     ``observe`` is ``"spot"`` (the default for an asset), ``"forwards"`` (the default for a rate
-    model; a rate that has fixed keeps its value), ``"variance"`` or ``"deflator"``. Several names
-    give a tuple of arrays on the same paths. The sampler is ``Plain()`` by default. The other
-    keywords are those of ``price``, which sees these paths given the same dates and sampler.
+    model), ``"variance"`` or ``"deflator"``. A forward that has fixed keeps its value, and a model
+    with no tenor grid shows just the one that fixes on each date. Several names give a tuple of
+    arrays on the same paths. The sampler is ``Plain()`` by default. The other keywords are those
+    of ``price``, which sees these paths given the same dates and sampler.
     """
     stepping = as_stepping(model, max_step, scheme)
     if observe is None:
-        observe = "spot" if model.tenor is None else "forwards"
+        observe = "forwards" if model._is_of_rates else "spot"
     names = [observe] if isinstance(observe, str) else list(observe)
     allowed = [*_BY_DATE, "forwards"]
     enforce_rules(model)

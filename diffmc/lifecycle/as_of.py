@@ -15,6 +15,7 @@ from diffmc.exercise.bermudan import Bermudan
 from diffmc.lifecycle.contracts import SEASONED, Terms
 from diffmc.lifecycle.curves import ROLLED
 from diffmc.lifecycle.history import History
+from diffmc.lifecycle.rates import SEASONED_RATES, on_the_calendar, swaption_from
 from diffmc.products.basket import Basket, Rainbow
 from diffmc.products.digital import Digital
 from diffmc.products.european import European
@@ -51,9 +52,7 @@ def _bermudan(waiting: Dated, history: History) -> Any:
     if isinstance(inner, Dated) and inner._make is Swaption and len(dates):
         swap = _terms(inner, history)
         start = dates[0] if swap["expiry"] < 0 else swap["expiry"]
-        product = Swaption(
-            **swap | {"expiry": start, "tenor": swap["tenor"] + swap["expiry"] - start}
-        )
+        product = swaption_from(swap, start, history)
     else:
         product = _moved(inner, history)
     if _is_over(product) or not len(dates):
@@ -79,6 +78,10 @@ def _built(waiting: Dated, history: History) -> Any:
     if make in SEASONED:
         own = history.of_asset(as_asset(call.arguments.get("asset")))
         return SEASONED[make](call.arguments, own)
+    if make in SEASONED_RATES:
+        return SEASONED_RATES[make](call.arguments, history)
+    if make is Swaption:
+        return Swaption(**on_the_calendar(Swaption, given, history))
     for name in waiting._dates:
         if (first := np.min(given[name])) < 0:
             raise ValueError(
@@ -114,8 +117,8 @@ def as_of(thing: Any, today: Any, history: Any = None) -> Any:
     Args:
         thing: A product, a curve, a surface, a model that holds those, or bare dates. Or a list, a
             dict or a Series of any of them. Times that are already in years stay as they are.
-        history: Past spots: a Series or a dict by date, or a DataFrame with a column for each
-            asset, in the model's order. Only rows before today are read, since today's spot is the
-            model's.
+        history: Past spots or rates: a Series or a dict by date, or a DataFrame with a column for
+            each asset, in the model's order. Only rows before today are read, since today's spot is
+            the model's.
     """
     return _moved(thing, History(as_day("today", today), history))

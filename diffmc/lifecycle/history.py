@@ -1,4 +1,4 @@
-"""Past spots by date."""
+"""Past spots or rates by date."""
 
 import copy
 import functools
@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from diffmc.core.checked import PLAUSIBLE_RATE
 from diffmc.core.days import as_days, years
 from diffmc.core.inputs import as_static
 from diffmc.core.labels import Axis, axes_of, listed
 
 _LONGEST_GAP = 10  # days, without a spot, in what is watched continuously
+_LONGEST_NIGHT = 6  # days from one overnight rate to the next, over holidays
 
 
 class History:
@@ -81,17 +83,56 @@ class History:
             return np.zeros((0, 1))
         values, found = self._columns(asker, assets), []
         for time in np.ravel(times):
-            own = values[abs(self.times - time) < 0.5 / 365]
-            own = own[np.isfinite(own).all(1)]
+            own = self._rows_on(values, time)
             if not len(own):
-                lack = "history has none for that date" if self.is_given else "pass a history"
-                raise ValueError(f"{asker} needs the fixing of {self.day(time)}; {lack}")
-            if (own != own[0]).any():
-                raise ValueError(f"history has differing fixings for {self.day(time)}; keep one")
+                raise self._lacking(asker, time)
             if assets is not None:  # a `Payoff` may be on anything
                 self._refuse_zeros([time], own[:1])
             found.append(own[0])
         return np.array(found)
+
+    def _rows_on(self, values: np.ndarray, time: float) -> np.ndarray:
+        own = values[abs(self.times - time) < 0.5 / 365]
+        own = own[np.isfinite(own).all(1)]
+        if (own != own[:1]).any():
+            raise ValueError(f"history has differing fixings for {self.day(time)}; keep one")
+        return own
+
+    def _lacking(self, asker: str, time: float) -> ValueError:
+        lack = "history has none for that date" if self.is_given else "pass a history"
+        return ValueError(f"{asker} needs the fixing of {self.day(time)}; {lack}")
+
+    def _rate(self, asker: str, time: float) -> float | None:
+        own = self._rows_on(self._columns(asker, 1), time)
+        if len(own) and abs(own[0, 0]) > PLAUSIBLE_RATE:
+            raise ValueError(
+                f"history must give rates as decimals, so 4% is 0.04; got {own[0, 0]:g} on "
+                f"{self.day(time)}"
+            )
+        return float(own[0, 0]) if len(own) else None
+
+    def rate_on(self, asker: str, time: float) -> float:
+        """For a day of a weekend that has none, the Friday's, or else the Monday's."""
+        day = self.day(time)
+        rolled = (np.busday_offset(day, 0, roll) for roll in ("backward", "forward"))
+        for near in (day, *rolled):
+            if (rate := self._rate(asker, float(years(near, self.today)))) is not None:
+                return rate
+        raise self._lacking(asker, time)
+
+    def rates_since(self, asker: str, start: float) -> tuple[np.ndarray, np.ndarray]:
+        """The times from which each overnight rate has applied since ``start``, and those rates."""
+        times = np.unique(self.times[np.isfinite(self._columns(asker, 1)[:, 0])])
+        first = np.searchsorted(times, start + 0.5 / 365) - 1
+        if first < 0 or start - times[first] > (_LONGEST_NIGHT - 0.5) / 365:
+            raise self._lacking(asker, start)
+        ends = np.append(times[first:], 0)
+        for i in np.flatnonzero(np.diff(ends) > (_LONGEST_NIGHT + 0.5) / 365):
+            raise ValueError(
+                f"{asker} compounds every overnight rate, and history has none between "
+                f"{self.day(ends[i])} and {self.day(ends[i + 1])}"
+            )
+        return ends[:-1].clip(start), np.array([self._rate(asker, time) for time in ends[:-1]])
 
     def since(self, asker: str, start: float | None) -> tuple[np.ndarray, np.ndarray]:
         """All of one asset's times and spots from ``start``, which must have no long gap."""

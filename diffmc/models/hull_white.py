@@ -8,7 +8,7 @@ steps are exact. The numeraire is the bank account. With ``B_i = (1 − exp(−a
     deflator(t) = P(t) exp(−y − Var y / 2),
     bond(t, T) = P(T) / P(t) exp(−B·x − B·Cov(x, y) − B·Cov(x) B / 2).
 
-With a second curve, 1 + a period's interest is a known multiple of one over its bond (Henrard, 2010).
+With a second curve, 1 + a period's interest is a known multiple of 1 / its bond (Henrard, 2010).
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -216,8 +216,13 @@ class HullWhite(Plannable):
 
         def log_bond(date: Times, maturity: Times) -> tuple[Array, Array]:
             """Its level and its fall with each factor, less today's curve."""
-            own, spans = take_rows(covariances, grid.index(date)), durations(reversion, maturity - date)
-            pull = own[..., size, :size] + (own[..., :size, :size] * spans[..., None, :]).sum(-1) / 2
+            own, spans = (
+                take_rows(covariances, grid.index(date)),
+                durations(reversion, maturity - date),
+            )
+            pull = (
+                own[..., size, :size] + (own[..., :size, :size] * spans[..., None, :]).sum(-1) / 2
+            )
             return -(spans * pull).sum(-1), jnp.moveaxis(spans, -1, 0)
 
         def interest(start: Times, end: Times) -> Array:
@@ -251,12 +256,12 @@ class HullWhite(Plannable):
                 if isinstance(request, Compounded):
                     before = after_steps(0, excess, grid.index(request.start))
                     earned = _expm1(level + (after_steps(0, excess, index) - before))
-                    return earned / jnp.asarray(request.accrual)[..., None]
+                    return earned * _frequency(request)
                 x, (level, spans) = [after_steps(0, one, index) for one in factors], level
                 if isinstance(request, Forward):
                     return _expm1(level + inner(spans, x)) / self.accrual
                 if isinstance(request, Fixing):
-                    return _expm1(level + inner(spans, x)) / jnp.asarray(request.accrual)[..., None]
+                    return _expm1(level + inner(spans, x)) * _frequency(request)
                 return (level * fast_exp(-inner(spans, [one[..., None, :] for one in x]))).sum(-2)
 
             return list(map(value, requests, levels)), excess
@@ -289,3 +294,8 @@ def _seen_on(request: Observable) -> Times:
 def _expm1(x: Array) -> Array:
     """In float64 the digits that this loses do not matter, and it is much the faster."""
     return fast_exp(x) - 1 if x.dtype == np.float64 else jnp.expm1(x)
+
+
+def _frequency(rate: Fixing | Compounded) -> Array:
+    """One over its accrual, so that no path need divide."""
+    return jnp.asarray(1 / rate.accrual)[..., None]

@@ -10,13 +10,14 @@ from diffmc.core.arrays import prepend, running_sum
 from diffmc.core.breaks import indicator, with_derivatives
 from diffmc.core.checked import PLAUSIBLE_RATE, Rule, number
 from diffmc.core.dates import schedule_field
-from diffmc.core.inputs import Numbers, as_array
-from diffmc.core.model import Model, tenor_of
+from diffmc.core.inputs import Numbers, as_array, as_date
+from diffmc.core.model import Model
 from diffmc.core.observables import Forward
 from diffmc.core.padding import if_used
 from diffmc.core.product import Product, Schedule
-from diffmc.products.caps import as_fixing_range, strip_schedule
+from diffmc.products.caps import check_fixing_range, strip_edges
 from diffmc.products.payouts import vanilla
+from diffmc.products.periods import Roll
 
 
 class FlexCap(Product):
@@ -33,7 +34,8 @@ class FlexCap(Product):
 
     def __init__(self, strike: Numbers, first: float, last: float, rights: Numbers) -> None:
         self.strike = as_array("strike", strike)
-        self.first, self.last = as_fixing_range(first, last)
+        self.first, self.last = as_date("first", first), as_date("last", last)
+        check_fixing_range(self.first, self.last)
         self.rights = as_array("rights", rights)
 
     def rules(self) -> Iterator[Rule]:
@@ -41,7 +43,13 @@ class FlexCap(Product):
         yield Rule("rights", self.rights, self.rights % 1 == 0, "a whole number")
 
     def schedule(self, model: Model) -> Schedule:
-        return strip_schedule(tenor_of(model, "FlexCap"), self.first, self.last)
+        roll = Roll("the period", None)
+        edges = strip_edges(model, "FlexCap", roll, first=self.first, last=self.last)
+        starts, tenor = edges[:-1], model.tenor
+        if tenor is not None:
+            return Schedule((Forward(starts), tenor.accruals[tenor.index(starts)]), edges[1:])
+        accruals = np.full(len(starts), model._floating_period)
+        return Schedule((Forward(starts), accruals), starts + accruals)
 
     def cashflows(self, observed: tuple[Array, Array], _used: Array | None = None) -> Array:
         rates, accruals = observed

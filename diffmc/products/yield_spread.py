@@ -11,6 +11,7 @@ from diffmc.core.model import Model, tenor_of
 from diffmc.core.observables import Bond
 from diffmc.core.product import Product, Schedule
 from diffmc.products.payouts import CALL_OR_PUT, vanilla
+from diffmc.products.periods import on_tenor
 
 
 class YieldSpreadOption(Product):
@@ -37,9 +38,9 @@ class YieldSpreadOption(Product):
 
     def schedule(self, model: Model) -> Schedule:
         tenor = tenor_of(model, "YieldSpreadOption")
-        start = tenor.dates[tenor.index(self.expiry, "expiry", fixing=True)]
-        short = tenor.index(self.expiry + self.short, "expiry + short")
-        ends = tenor.dates[np.append(short, tenor.index(self.expiry + self.long, "expiry + long"))]
+        start = on_tenor(tenor, self.expiry, "expiry", fixing=True)
+        short = on_tenor(tenor, self.expiry + self.short, "expiry + short")
+        ends = np.append(short, on_tenor(tenor, self.expiry + self.long, "expiry + long"))
         return Schedule((Bond(start, ends), ends - start), start)
 
     def cashflows(self, observed: tuple[Array, Array]) -> Array:

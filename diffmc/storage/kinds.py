@@ -44,6 +44,7 @@ from diffmc.products.forward_start import ForwardStart
 from diffmc.products.lookback import Lookback
 from diffmc.products.portfolio import Portfolio
 from diffmc.products.settled import Settled
+from diffmc.products.swap import Swap
 from diffmc.products.swaption import Swaption
 from diffmc.products.yield_spread import YieldSpreadOption
 from diffmc.risk.result import Greeks, Sensitivities
@@ -68,6 +69,8 @@ _HESTON = f"spot v0 kappa theta vol_of_vol rho {_CARRY}"
 _JUMPS = "jump_intensity jump_log_mean jump_log_std"
 _ANY_ASSET = {"asset": None}
 _KNOWN_RATE = {"rate_correlation": None}
+_OWN_PERIODS = dict.fromkeys(["float_period", "day_count", "today"])
+_FLOATING = _OWN_PERIODS | {"compounded": False, "past": None, "accrued": None}
 _RECIPE = "knots basis stratify strata start"
 _FITTED = "points rotations proposal variance_ratio direction counts flags method dim"
 _UNCHECKED = {"step_pilot": None}
@@ -102,7 +105,9 @@ KINDS: dict[str, Kind] = {
     "Assets": Constructed(Assets, f"models correlation rate {_LABELS}"),
     "Quanto": Constructed(Quanto, f"model rate fx_vol correlation rate_correlation {_LABELS}"),
     "HullWhite": Constructed(HullWhite, "rate reversion vol accrual correlation forecast"),
-    "LiborMarketModel": Constructed(LiborMarketModel, "forwards vols accrual shift"),
+    "LiborMarketModel": Constructed(
+        LiborMarketModel, "forwards vols accrual shift vol_scales", added={"vol_scales": None}
+    ),
     "HJM": Constructed(HJM, "forwards vols accrual"),
     # Products
     "European": Constructed(European, "strike expiry kind smooth asset", added=_ANY_ASSET),
@@ -138,11 +143,14 @@ KINDS: dict[str, Kind] = {
         f"knocked_in {_LABELS}",
         derived=lambda terms: {"_watches_last": terms["monitoring"][-1] == terms["dates"][-1]},
     ),
-    "Caplet": Constructed(Caplet, "strike fixing kind"),
-    "Cap": Constructed(Cap, "strike first last kind"),
+    "Caplet": Constructed(Caplet, f"strike fixing kind {' '.join(_FLOATING)}", added=_FLOATING),
+    "Cap": Constructed(Cap, f"strike first last kind {' '.join(_FLOATING)}", added=_FLOATING),
     "FlexCap": Constructed(FlexCap, "strike first last rights"),
     "flex cap surrogate": Kind(LikelyCaplets, "terms"),
-    "Swaption": Constructed(Swaption, "strike expiry tenor kind period"),
+    "Swap": Constructed(Swap, f"strike start tenor kind period {' '.join(_FLOATING)}"),
+    "Swaption": Constructed(
+        Swaption, f"strike expiry tenor kind period {' '.join(_OWN_PERIODS)}", added=_OWN_PERIODS
+    ),
     "YieldSpreadOption": Constructed(YieldSpreadOption, "strike expiry short long kind"),
     "settled": Kind(Settled, "amount payment"),
     "dated": Rebuilt(Dated, "make arguments dates", read=rebuilt.dated_values, make=rebuilt.dated),

@@ -23,7 +23,10 @@ from diffmc.core.observables import OfAsset
 from diffmc.exercise.regressions import Regression
 from diffmc.exercise.stopping import Policy
 from diffmc.models.equity import AssetModel
+from diffmc.models.libor import LiborMarketModel
+from diffmc.products.floating import Floating
 from diffmc.products.single import OnOneAsset
+from diffmc.products.swaption import Swaption
 from diffmc.sampling.ghs import GHS
 from diffmc.sampling.lsis import LSIS
 from diffmc.storage.kind import Values
@@ -47,8 +50,11 @@ MOVED = {
     "diffmc.products.bermudan.Policy": "diffmc.exercise.stopping.Policy",
 }
 
+_OWN_PERIODS: Values = dict.fromkeys(["float_period", "day_count", "today"])
+_FLOATING = _OWN_PERIODS | {"compounded": False, "past": None, "accrued": None}
 # Fields that the first release did not have, and their values in what it stored.
-_GAINED = {"_labels": None, "_pooled": (), "asset": None, "rate_correlation": None}
+_GAINED: Values = {"_labels": None, "_pooled": (), "asset": None, "rate_correlation": None}
+_GAINED |= _FLOATING | {"vol_scales": None}
 # Equinox marks what a module lacks with one object, of which a pickle brings back only a copy.
 _ABSENT = jax.tree.structure(eqx.Module()).node_data()[1][0]  # type: ignore[attr-defined]
 
@@ -91,6 +97,9 @@ UPGRADES: dict[type, Callable[[Values], Values]] = {
     GHS: lambda state: {"_span": None} | state,
     LSIS: lambda state: {"_span": None, "search": True} | state,
     AssetModel: lambda state: {"rate_correlation": None} | state,
+    LiborMarketModel: lambda state: {"vol_scales": None} | state,
+    Floating: lambda state: _FLOATING | state,
+    Swaption: lambda state: _OWN_PERIODS | state,
     OfAsset: lambda state: {"asset": None} | state,
     OnOneAsset: lambda state: {"asset": None} | state,
     Labelled: lambda state: {"_labels": None} | state,

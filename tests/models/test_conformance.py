@@ -41,14 +41,18 @@ COMPOSED = {"assets_and_quanto": (dm.Assets([black_scholes(), ABROAD], 0.5), {"m
 RATE_MODELS = {
     "libor": (libor(), {"max_step": 0.25}),
     "shifted_libor": (libor(forwards=np.linspace(-0.01, 0.02, 8), shift=0.03), {}),
+    "scaled_libor": (libor(vol_scales=np.linspace([1.2, 0.5], [0.7, 2], 7)), {"max_step": 0.25}),
     "hjm": (hjm(), {"max_step": 0.25}),
     "hjm_function": (hjm(vols=jax.tree_util.Partial(decaying_vol, 0.01, 0.3)), {}),
 }
-MODELS = ASSET_MODELS | COMPOSED | RATE_MODELS
+HULL_WHITE = dm.HullWhite(
+    CURVES["rate"], [0.3, 0.02], dm.Piecewise([0.7, 2], [0.01, 0.02]), correlation=-0.5
+)
+MODELS = ASSET_MODELS | COMPOSED | RATE_MODELS | {"hull_white": (HULL_WHITE, {})}
 
 
 def smooth_product(name):
-    if name not in RATE_MODELS:
+    if not MODELS[name][0]._is_of_rates:
         return dm.Payoff(lambda s: jnp.sqrt(s.mean() * s[-1].sum()), [0, 0.3, 1])
     return dm.Portfolio([dm.Swaption(-0.1, 1, 2), dm.Cap(-0.1, 0, 2)])
 
@@ -76,6 +80,7 @@ def test_deflated_bonds_are_martingales(name):
 @pytest.mark.slow_except("black_scholes", "heston_qe", "libor")
 @pytest.mark.exhaustive_for("local_vol", "bates", "shifted_libor", "hjm_function", "heston_euler")
 @pytest.mark.exhaustive_for("piecewise_hybrid", "assets_and_quanto")
+@pytest.mark.exhaustive_for("scaled_libor", "hull_white")
 def test_adjoint_equals_forward(name):
     (model, settings), product = MODELS[name], smooth_product(name)
     adjoint, forward = (
@@ -89,6 +94,7 @@ def test_adjoint_equals_forward(name):
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.slow_except("black_scholes", "heston_qe", "libor", "hjm")
 @pytest.mark.exhaustive_for("piecewise_hybrid")
+@pytest.mark.exhaustive_for("scaled_libor", "hull_white")
 def test_first_and_second_derivatives_of_a_path_equal_differences(name):
     model, settings = MODELS[name]
     g = dm.integrand(model, smooth_product(name), **settings)
@@ -128,6 +134,12 @@ def test_survives_pickle(name):
         (black_scholes(vol=0), dm.European(90, 1), 100 - 90 * np.exp(-0.05)),
         (black_scholes(vol=0), dm.European(200, 1), 0),
         (heston(v0=0, theta=0), dm.European(90, 1), 100 - 90 * np.exp(-0.03)),
+        pytest.param(
+            dm.HullWhite(0.04, 0, 0),
+            dm.Caplet(0, 1, compounded=True),
+            np.exp(-0.04) - np.exp(-0.05),
+            marks=pytest.mark.exhaustive,
+        ),
         (libor(2, vols=[0]), dm.Caplet(0.03, 0.5), 0.01 / 1.02 / 1.025),
     ],
 )

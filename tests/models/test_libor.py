@@ -4,7 +4,7 @@ import pytest
 
 import diffmc as dm
 from experiments.problems import CAPRIOTTI_STEP, capriotti_model, case, libor_benchmark
-from tests.helpers import assert_agrees, libor, reference_prices, reference_table
+from tests.helpers import assert_agrees, curve_vols, libor, reference_prices, reference_table
 
 pytestmark = pytest.mark.quick
 
@@ -115,3 +115,59 @@ def test_a_rate_that_has_not_moved_is_exactly_the_one_given(shift):
         libor(forwards=forwards, vols=np.zeros(7), shift=shift), [0, 3], key=0, paths=2
     )
     np.testing.assert_array_equal(still, np.broadcast_to(forwards, still.shape))
+
+
+def test_a_compounded_rate_diffuses_through_its_period():
+    scales = np.linspace(1.5, 0.6, 3)
+    model = libor(4, vols=np.full(3, 0.3), shift=0.01, vol_scales=scales)
+    starts = np.array([0, 0.5, 1.5])
+    caplets = [dm.Caplet(0.042, t, compounded=True) for t in starts]
+    estimate = dm.price(model, caplets, key=0, sampler=dm.Sobol(), max_step=0.125)
+    periods, each = (2 * starts).astype(int), 0.5 * (0.3 * np.r_[scales, scales[-1]]) ** 2
+    variance = (np.cumsum(each) - 2 * each / 3)[periods]
+    discount = 0.5 * np.cumprod(1 / (1 + 0.5 * model.forwards))[periods]
+    terms = {"forward": model.forwards[periods] + 0.01, "strike": 0.052, "discount": discount}
+    expected = dm.analytic.black(**terms, expiry=1, vol=np.sqrt(variance))
+    assert_agrees(estimate, expected, cap=1e-3 * expected, bias=2e-4 * expected)
+
+
+@pytest.mark.exhaustive
+def test_the_running_compounded_rate_loses_its_variance_as_time_passes():
+    def value(elapsed):
+        variance = 0.3**2 * (0.5 - elapsed) ** 3 / (3 * 0.5**2)
+        option = dm.analytic.black(forward=0.04, strike=0.04, expiry=1, vol=np.sqrt(variance))
+        return 0.5 * option / 1.02 ** (1 - 2 * elapsed)
+
+    model, caplet = libor(4, vols=np.full(3, 0.3)), dm.Caplet(0.04, 0, compounded=True)
+    expected = (value(1e-4) - value(-1e-4)) / 2e-4
+    assert_agrees(dm.theta(model, caplet, key=0, paths=2**12), expected, cap=-0.01 * expected)
+
+
+@pytest.mark.exhaustive
+def test_a_scale_for_each_period_and_factor_gives_blacks_variance():
+    scales = np.linspace([1.5, 0.5], [0.6, 2.5], 7)
+    model, caplet = libor(vol_scales=scales), dm.Caplet(0.05, 3)
+    variance = 0.5 * ((curve_vols()[:6] * scales[5::-1]) ** 2).sum()
+    terms = {"forward": model.forwards[6], "strike": 0.05, "expiry": 1, "vol": np.sqrt(variance)}
+    expected = dm.analytic.black(**terms) * 0.5 / np.prod(1 + 0.5 * model.forwards[:7])
+    assert dm.closed_form(model, caplet) == pytest.approx(expected, rel=1e-12)
+    estimate = dm.price(model, caplet, key=0, sampler=dm.Sobol(), scheme="predictor_corrector")
+    assert_agrees(estimate, expected, cap=1e-3 * expected)
+    with pytest.raises(ValueError, match=r"vol_scales must have shape \(7,\).*got shape \(8,\)"):
+        libor(vol_scales=np.ones(8))
+
+
+@pytest.mark.exhaustive
+def test_vol_scales_that_never_change_are_part_of_the_vols():
+    product, z = dm.Swaption(0.03, 1.5, 2), np.random.default_rng(0).normal(size=6)
+
+    def both(scale):
+        models = libor(vol_scales=scale * np.ones((7, 1))), libor(vols=scale * curve_vols())
+        return jax.numpy.array(
+            [[dm.integrand(m, product)(z), dm.closed_form(m, product)] for m in models]
+        )
+
+    scale = jax.numpy.array([[1.3, 0.6]])
+    found = jax.jit(lambda x: (both(x), jax.jacrev(both)(x)))(scale)
+    for scaled, plain in found:
+        np.testing.assert_allclose(scaled, plain, rtol=1e-10)

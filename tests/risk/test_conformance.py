@@ -71,6 +71,10 @@ PAIRINGS = {
         ON_ONE_ASSET,
     ),
     "libor": (libor(4), ON_RATES),
+    "hull_white": (
+        dm.HullWhite(0.045, 0.1, 0.01, 0.5, forecast=0.046),
+        [*ON_RATES, dm.Cap(0.045, 0, 1, compounded=True), dm.Swap(0.04, -0.2, 2, past=0.04)],
+    ),
     "hjm": (hjm(forwards=[0.04, 0.043, 0.046, 0.05], vols=[0.25, 0.2, 0.15]), ON_RATES),
 }
 KEYS = 32
@@ -80,7 +84,7 @@ KEYS = 32
 @pytest.mark.parametrize("name", PAIRINGS)
 @pytest.mark.slow_except("libor")
 @pytest.mark.exhaustive_for("bates", "bates, continuous", "sde", "local_vol")
-@pytest.mark.exhaustive_for("joined", "quanto", "hybrid")
+@pytest.mark.exhaustive_for("joined", "quanto", "hybrid", "hull_white")
 def test_adjoint_greeks_agree_with_bumps_and_their_intervals_cover(name):
     model, products = PAIRINGS[name]
     products = [

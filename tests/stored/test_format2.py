@@ -25,7 +25,7 @@ from diffmc.storage.kind import Constructed, Rebuilt
 from diffmc.storage.kinds import KINDS
 from tests import helpers
 from tests.helpers import assert_agrees
-from tests.stored import composed, fitted, format2, market, samples
+from tests.stored import composed, fitted, format2, market, rates, samples
 
 pytestmark = pytest.mark.quick
 SAMPLE = Path(__file__).with_name("format2.json")
@@ -93,6 +93,11 @@ def test_composed_models_come_back_equal(copied):
     things = composed.things()
     assert_same(copied(things), things)
     assert_same(dm.load(SAMPLE.with_name("format2_composed.json")), things)
+
+
+def test_rate_models_and_products_come_back_equal(copied):
+    assert_same(copied(rates.things()), rates.things())
+    assert_same(dm.load(SAMPLE.with_name("format2_rates.json")), rates.things())
 
 
 def test_a_stored_surface_and_dated_trades():

@@ -110,14 +110,14 @@ class _Delivery(Product):
     continuous_derivatives = 2
 
     def schedule(self, model: Model) -> Schedule:
-        return Schedule(Spot(self.date) if model.tenor is None else np.ones(()), self.date)
+        return Schedule(np.ones(()) if model._is_of_rates else Spot(self.date), self.date)
 
     def cashflows(self, observed: Array) -> Array:
         return observed.sum()
 
 
 class Underlying(AbstractControl):
-    """The deflated assets, or under ``HJM`` the bond, on ``date``: by default, the last one."""
+    """The deflated assets, or a rate model's bond, on ``date``: by default, the last one."""
 
     date: float | None = eqx.field(static=True)
 
@@ -129,8 +129,8 @@ class Underlying(AbstractControl):
         model = contract.model
         if date is None:
             date = float(space.times.max(initial=0))
-            if model.tenor is not None:  # the last fixing settles the next deflator
-                date = float(model.tenor.dates[model.tenor.index(date) + 1])
+            if (tenor := model.tenor) is not None:  # the last fixing settles the next deflator
+                date = float(tenor.dates.take(tenor.index(date) + 1, mode="clip"))
         return Term(model._underlying_value(date, contract.stepping.scheme), _Delivery(date))
 
 

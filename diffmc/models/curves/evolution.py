@@ -38,7 +38,19 @@ class Row(NamedTuple):
     shared: Any  # the model's other parameters
     shock: Factors  # the Brownian increment
     time: Array
-    dt: Array
+    dt: Any  # under scaled vols, each factor's increment has a variance of its own in its place
+
+
+class Move(NamedTuple):
+    """The Brownian increments of a step. If they are scaled, their variances too."""
+
+    shock: Any
+    variance: Any
+
+
+def _row(rate: Any, shared: Any, move: Move, clock: Any) -> Row:
+    dt = clock[1] if move.variance is None else move.variance
+    return Row._make([*rate, shared, move.shock, clock[0], dt])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +99,7 @@ class _Stage:
         window = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, offset, len(state)), vols)
         return state, window, jax.tree.map(jnp.asarray, self.constants)
 
-    def run(self, state: Array, vols: Array, shared: Any, shocks: Array) -> tuple[Array, Array]:
+    def run(self, state: Array, vols: Array, shared: Any, shocks: Move) -> tuple[Array, Array]:
         """The final state, and the state at the start of each step."""
         dynamics, table = self.dynamics, self.padded(vols)
 
@@ -97,7 +109,7 @@ class _Stage:
             def rate(carried: tuple[Factors, Array], inputs: Any) -> tuple[Any, None]:
                 (total, curve), (i, *own) = carried, inputs
                 x = lax.dynamic_index_in_dim(curve, i, keepdims=False)
-                row = Row._make([x, *own, shared, shock, *clock])
+                row = _row([x, *own], shared, shock, clock)
                 total += dynamics.load(row)
                 x = dynamics.moved(x, dynamics.change(row, total))
                 return (total, lax.dynamic_update_index_in_dim(curve, x, i, 0)), None
@@ -112,7 +124,7 @@ class _Stage:
         return lax.scan(step, state, self.steps(shocks))
 
     def run_corrected(
-        self, state: Array, vols: Array, shared: Any, shocks: Array
+        self, state: Array, vols: Array, shared: Any, shocks: Move
     ) -> tuple[Array, Array]:
         """Like ``run``, by predictor and corrector. JAX differentiates it as it is written.
 
@@ -126,7 +138,7 @@ class _Stage:
 
             @recomputed
             def rate(before: Factors, inputs: Any) -> tuple[Factors, Array]:
-                row = Row._make([*inputs, shared, shock, *clock])
+                row = _row(inputs, shared, shock, clock)
 
                 def total(end: Array) -> Factors:
                     loads = dynamics.load(row) + dynamics.load(row._replace(state=end))
@@ -158,14 +170,14 @@ class _Stage:
             state, (clock, offset, (shock, d_shock)) = inputs
 
             def add_load(total: Factors, inputs: Any) -> tuple[Factors, Factors]:
-                return (total + dynamics.load(Row._make([*inputs, shared, shock, *clock])),) * 2
+                return (total + dynamics.load(_row(inputs, shared, shock, clock)),) * 2
 
             @recomputed
             def rate(d_total: Factors, inputs: Any) -> tuple[Factors, Array]:
                 (x, vol, constants), total, dy, d_vol = inputs
 
-                def row(x: Array, vol: Factors, shared: Any, moved: Factors | None) -> Row:
-                    return Row(x, vol, constants, shared, shock if moved is None else moved, *clock)
+                def row(x: Array, vol: Factors, shared: Any, moved: Move | None) -> Row:
+                    return _row([x, vol, constants], shared, moved or shock, clock)
 
                 vol = jax.tree.map(lambda v, like: jnp.broadcast_to(v, like.shape), vol, d_vol)
                 at = x, vol, shared, None if d_shock is None else shock
@@ -187,8 +199,8 @@ class _Stage:
         return lax.scan(step, start, (history, self.steps((shocks, d_shocks))))
 
 
-def _zeros(like: Factors) -> Factors:
-    return jax.tree.map(jnp.zeros_like, like)
+def _zeros(like: Move) -> Factors:
+    return jax.tree.map(jnp.zeros_like, like.shock)
 
 
 def _is_zero(tangent: Any) -> bool:
@@ -224,12 +236,12 @@ def _advance(bare: _Stage, dates: Any, kept: Any, *arguments: Any) -> tuple[Arra
     def linearise(primals: Any, tangents: Any) -> Any:
         stage, kept, primals = opened(primals[0]), primals[1], _narrowed(*primals[2:])
         end, history = stage.run(*primals)
-        start, d_vols, d_shared = jax.tree.map(
-            lambda t: jnp.zeros(t.shape, t.dtype) if _is_zero(t) else t, tangents[2:5]
+        start, d_vols, d_shared, d_shocks = jax.tree.map(
+            lambda t: jnp.zeros(t.shape, t.dtype) if _is_zero(t) else t, tangents[2:]
         )
         slope = stage.dynamics.slope
         start /= slope(primals[0])
-        d_shocks = None if _is_zero(tangents[5]) else tangents[5]
+        d_shocks = None if all(map(_is_zero, jax.tree.leaves(tangents[5]))) else d_shocks
         moves = stage.tangent(history, primals, (start, d_vols, d_shared, d_shocks), keeps)
         (_, seen), (d_end, d_seen) = shown(end, history, kept), shown(*moves, kept)
         return (end, seen), (slope(end) * d_end, slope(seen) * d_seen)
@@ -272,12 +284,18 @@ def evolve_curve(
     vols: Float[Array, "rates-1 factors #paths"],
     shared: Any,
     z: Normals,
+    scales: Float[Array, "steps factors #paths"] | None = None,
 ) -> CurveHistory:
-    """Run to the grid's end, keeping every fixing and the whole curve on the ``snapshots``."""
+    """Run to the grid's end, keeping every fixing and the whole curve on the ``snapshots``.
+
+    ``scales`` multiply every vol. They are put on the increments, so a rate costs no more for them.
+    """
     count, paths, constants = len(start), z.shape[-1], dynamics.constants(tenor)
     horizon, skips = len(first_steps) - 1, not isinstance(grid._count, int)
     period = np.repeat(np.arange(horizon), np.diff(first_steps))
-    shocks = jnp.sqrt(grid.dt)[:, None, None] * z
+    shocks = Move(jnp.sqrt(grid.dt)[:, None, None] * z, None)
+    if scales is not None:
+        shocks = Move(scales * shocks.shock, scales**2 * grid.dt[:, None, None])
     periods, most = _STAGES if paths > PILOT_CHUNK else _NARROW_STAGES
     stages = min(-(-horizon // periods), most)
 
@@ -291,7 +309,8 @@ def evolve_curve(
         dates = _kept_dates(snapshots, begin, end)
         xp, stage = numpy_for(dates), _Stage(dynamics, period[steps] - begin, skips)
         kept = xp.asarray(first_steps)[dates] - steps.start
-        state, seen = _advance(stage, own, kept, state, vols[: len(state)], shared, shocks[steps])
+        moves = jax.tree.map(operator.itemgetter(steps), shocks)
+        state, seen = _advance(stage, own, kept, state, vols[: len(state)], shared, moves)
         rows = used + len(state) * np.arange(len(dates)) - (begin + 1)
         first_row = first_row + ((np.arange(horizon + 1)[:, None] == dates) * rows).max(
             1, initial=0

@@ -22,7 +22,7 @@ from diffmc.models.correlation import root
 
 
 def _panels() -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = np.polynomial.legendre.leggauss(12)
+    nodes, weights = np.polynomial.legendre.leggauss(16)
     edges = np.append(0, 4.0 ** np.arange(-4, 1))[:, None]
     halves = np.diff(edges, axis=0) / 2
     return (edges[:-1] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()

@@ -11,6 +11,7 @@ from diffmc.core.grid import Tenor
 from diffmc.core.limits import check_path_size
 from diffmc.core.observables import Annuity, Bond, Forward, Observable
 from diffmc.core.padding import repeating_last
+from diffmc.core.rate_observables import Compounded, FixedLeg, Fixing, FloatingLeg
 
 
 def fixed_leg(tenor: Tenor, start: int, end: int, period: float) -> np.ndarray:
@@ -28,11 +29,24 @@ def fixed_leg(tenor: Tenor, start: int, end: int, period: float) -> np.ndarray:
     return tenor.index(dates, f"with period = {period:g}, the fixed payment date")
 
 
+def _as_bonds(request: Observable) -> Observable:
+    """The bonds that make a rate or a leg on a product's own dates. Others stay as they are."""
+    if isinstance(request, Fixing):
+        return Bond(request.date, request.end)
+    if isinstance(request, FixedLeg):
+        return Bond(request.date[..., None], request.payments)
+    if isinstance(request, FloatingLeg):
+        return Bond(request.date[..., None], request.edges[..., [0, -1]])
+    return request
+
+
 def _span(request: Observable, tenor: Tenor) -> tuple[np.ndarray, np.ndarray]:
     """The date on which it is seen, and the last rate that it depends on."""
     date = tenor.index(request.date)
     if isinstance(request, Forward):
         return date, tenor.index(request.start, "start", fixing=True)
+    if isinstance(request, Compounded):  # it takes the steps that the next fixing would
+        return date, date
     if not isinstance(request, Bond | Annuity):
         return date, date - 1
     rate = tenor.index(request.maturity, "maturity") - 1
@@ -43,7 +57,8 @@ def _span(request: Observable, tenor: Tenor) -> tuple[np.ndarray, np.ndarray]:
 
 def horizon_of(requests: Sequence[Observable], tenor: Tenor) -> int:
     """The last tenor date on which something must be known."""
-    return max(int(np.minimum(*_span(request, tenor)).max(initial=0)) for request in requests)
+    spans = (_span(_as_bonds(request), tenor) for request in requests)
+    return max(int(np.minimum(*span).max(initial=0)) for span in spans)
 
 
 @jax.tree_util.register_dataclass
@@ -57,7 +72,7 @@ class Places:
         legs: The ladder of each fixed leg. Legs that share a start and a period count as one.
         coupons: Each leg's accrual on each bond of its ladder.
         requests: For a forward, its date and its rate; for a bond or an annuity, its periods and
-            its ladder or leg; for a deflator, its date.
+            its ladder or leg; for a deflator, its date; for a compounded rate, its start and end.
         rates: How many leading rates are simulated. Later ones never affect them.
         periods: How many periods the steps cover, with any padding.
     """
@@ -74,6 +89,7 @@ class Places:
     def of(
         requests: Sequence[Observable], tenor: Tenor, periods: int, size: Callable[[int], int]
     ) -> "Places":
+        requests = list(map(_as_bonds, requests))
         spans = [_span(request, tenor) for request in requests]
         date, rate = (np.concatenate([span[i].ravel() for span in spans]) for i in range(2))
         priced = np.repeat(
@@ -92,6 +108,9 @@ class Places:
         legs: dict[tuple[int, float], int] = {}
         coupons, found = list[np.ndarray](), list[Any]()
         for request, (start, last) in zip(requests, spans, strict=True):
+            if isinstance(request, Compounded):
+                found.append((tenor.index(request.start, "start"), last))
+                continue
             if not isinstance(request, Bond | Annuity):
                 found.append((start, last) if isinstance(request, Forward) else (start,))
                 continue

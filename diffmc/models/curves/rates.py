@@ -4,7 +4,7 @@ The numeraire is the account that is rolled over at each fixing: ``D_m = Π_{i<m
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from diffmc.core.model import Plannable
 from diffmc.core.nodes import check_chronological
 from diffmc.core.observables import Annuity, Bond, Deflator, Forward, Observable
 from diffmc.core.padding import rounded_up
+from diffmc.core.rate_observables import Compounded, FixedLeg, Fixing, FloatingLeg
 from diffmc.core.stepping import Stepping
 from diffmc.models.curves.places import Places, horizon_of
 
@@ -85,7 +86,15 @@ class RateModel(Plannable, Nodes):
     forwards: eqx.AbstractVar[Array]
     accrual: eqx.AbstractVar[Any]
 
-    observables = (Forward, Bond, Annuity, Deflator)
+    observables: ClassVar[tuple[type[Observable], ...]] = (
+        Forward,
+        Bond,
+        Annuity,
+        Deflator,
+        Fixing,
+        FixedLeg,
+        FloatingLeg,
+    )
     _times_field = "accrual"
     _is_smooth = True
 
@@ -106,7 +115,8 @@ class RateModel(Plannable, Nodes):
         each = np.diff(grid.index(tenor.dates[: horizon_of(requests, tenor) + 1]))
         if len(set(each)) > 1:
             return None
-        return min(rounded_up(len(each)), len(tenor.accruals) - 1) * int(each.max(initial=0))
+        most = max(len(each), len(tenor.accruals) - 1)
+        return min(rounded_up(len(each)), most) * int(each.max(initial=0))
 
     def _located(self, requests: Sequence[Observable], grid: TimeGrid, steps: int) -> Places:
         tenor = self.tenor
@@ -127,12 +137,19 @@ class RateModel(Plannable, Nodes):
 
 
 def observe(
-    requests: Sequence[Observable], places: Places, tenor: Tenor, grid: TimeGrid, forwards: Forwards
+    requests: Sequence[Observable],
+    places: Places,
+    tenor: Tenor,
+    grid: TimeGrid,
+    forwards: Forwards,
+    overnight: Array | None = None,
 ) -> list[Array]:
+    """``overnight`` is the logarithm of what 1 grows to at that rate, by each tenor date."""
+
     def discounts(date: Any, rate: Any) -> Array:
         return prepend(1, running_product(1 / (1 + accruals(tenor, rate) * forwards(date, rate))))
 
-    fixed = np.arange(places.periods + 1)
+    fixed = np.arange(min(places.periods + 1, places.rates))
     deflators, bonds = discounts(fixed, fixed), discounts(*places.rungs)
     if grid._is_aged:  # today's fixing has earned some of its interest already
         earned = deflators[1] ** (-grid.elapsed / tenor.accruals[0])
@@ -145,6 +162,17 @@ def observe(
             return forwards(*place)
         if isinstance(request, Bond | Annuity):
             return _pick(bonds if isinstance(request, Bond) else annuities, *place)
+        if isinstance(request, Fixing):
+            return (1 / _pick(bonds, *place) - 1) / jnp.asarray(request.accrual)[..., None]
+        if isinstance(request, FixedLeg):
+            return (_pick(bonds, *place) * jnp.asarray(request.amounts)[..., None]).sum(-2)
+        if isinstance(request, FloatingLeg):
+            ends = _pick(bonds, *place)
+            return ends[..., 0, :] - ends[..., 1, :]
+        if isinstance(request, Compounded):
+            assert overnight is not None
+            before, after = (take_rows(overnight, date) for date in place)
+            return jnp.expm1(after - before) / jnp.asarray(request.accrual)[..., None]
         return take_rows(deflators, *place)
 
     return list(map(value, requests, places.requests))
