@@ -13,6 +13,7 @@ nav:
       - models.md
       - composing.md
       - products.md
+      - rates.md
       - inputs.md
       - dates.md
       - market.md

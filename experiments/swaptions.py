@@ -23,6 +23,7 @@ from experiments.style import figure
 from experiments.timing import machine
 
 KNOTS = np.array([0, 1.5, 3, 6, 10, 15, 22, 30, 60])  # in years to fixing
+TIMES = np.array([0, 0.5, 1.5, 3, 6, 10, 15, 22, 30])  # in years from today
 
 
 class Market(NamedTuple):
@@ -40,6 +41,18 @@ class Market(NamedTuple):
         end = (self.expiries + self.tenors).max()
         dates = (np.arange(0, end + self.period, self.period)[:, None] + offsets).ravel()
         return dates[dates < end + 1e-9]
+
+    def simulated_vols(self, model: dm.LiborMarketModel, paths: int) -> np.ndarray:
+        options = self.swaptions()
+        rates = np.array([option.strike for option in options])
+        annuities = [
+            self.period
+            * self.curve.discount(t + np.arange(self.period, n + 1e-9, self.period)).sum()
+            for t, n in zip(self.expiries, self.tenors, strict=True)
+        ]
+        terms = {"forward": rates, "strike": rates, "expiry": self.expiries, "discount": annuities}
+        prices = dm.price(model, options, key=0, paths=paths).value
+        return np.asarray(dm.analytic.implied_vol(price=prices, **terms, quoted_as=self.convention))
 
     def swaptions(self) -> list[dm.Swaption]:
         def at_the_money(expiry, tenor):
@@ -80,16 +93,19 @@ def generated() -> Market:
     return Market(curve, 1.0, expiries, tenors, vols, "normal")
 
 
-def model_of(market: Market):
+def model_of(market: Market, scaled: bool):
     """A model from its parameters, and where to start them.
 
     The vol is linear in the time to fixing between knots. Where there are several tenors to show
-    it, so is the angle between two factors. The shift is free too.
+    it, so is the angle between two factors. The shift is free too. If ``scaled``, each of those
+    factors has a scale that is linear in calendar time between knots, and is 1 today.
     """
     dates = market.dates
     forwards = market.curve.forwards(dates)
     left = (np.arange(len(dates) - 2) + 0.5) * np.diff(dates).mean()
     knots = KNOTS[: np.searchsorted(KNOTS, dates[-1]) + 1]
+    times = TIMES[: np.searchsorted(TIMES, market.expiries.max()) + 1]
+    middles = (dates[:-2] + dates[1:-1]) / 2
 
     def model(p):
         # Scaled so that a change of shift leaves the rates' normal vols much as they were.
@@ -97,21 +113,33 @@ def model_of(market: Market):
         if "angles" in p:
             angles = jnp.interp(left, knots, jnp.append(0, p["angles"]))
             vols = vols[:, None] * jnp.stack([jnp.cos(angles), jnp.sin(angles)], 1)
-        return dm.LiborMarketModel(forwards, vols, np.diff(dates), p["shift"])
+        scales = None
+        if "scales" in p:
+            each = [jnp.interp(middles, times, jnp.append(1, row)) for row in p["scales"]]
+            scales = jnp.stack(each, 1)
+        return dm.LiborMarketModel(forwards, vols, np.diff(dates), p["shift"], vol_scales=scales)
 
     start = {"vols": np.full(len(knots), 0.3), "shift": 0.03}
-    return model, start | ({"angles": 0.3 * np.sqrt(knots[1:])} if np.ptp(market.tenors) else {})
+    if np.ptp(market.tenors):
+        start["angles"] = 0.3 * np.sqrt(knots[1:])
+        start |= {"scales": np.ones((2, len(times) - 1))} if scaled else {}
+    return model, start
 
 
 def roughness(p):
-    return jnp.append(jnp.diff(p["vols"]), jnp.diff(p.get("angles", jnp.zeros(1)), prepend=0) / 4)
+    angles = jnp.diff(p.get("angles", jnp.zeros(1)), prepend=0)
+    scales = jnp.diff(p.get("scales", jnp.ones(1)), prepend=1).ravel()
+    return jnp.concatenate([jnp.diff(p["vols"]), angles / 4, scales / 4])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", type=Path, nargs="*", help="the vols, and then the curve")
     parser.add_argument("--paths", type=int, default=2**12)
-    parser.add_argument("--max-iterations", type=int, default=10, help="of the simulated fit")
+    parser.add_argument(
+        "--max-iterations", type=int, default=10, help="of the simulated fit; 0 only reprices"
+    )
+    parser.add_argument("--stationary", action="store_true", help="no scales in calendar time")
     parser.add_argument("--out", type=Path, default=Path("build/swaptions.png"))
     add_reading_options(parser)
     options = parser.parse_args()
@@ -121,7 +149,7 @@ def main() -> None:
     print(machine())
     try:
         market = read(*options.files, options) if options.files else generated()
-        model, start = model_of(market)
+        model, start = model_of(market, not options.stationary)
         unit, name = (1e4, "basis points") if market.convention == "normal" else (100, "vol points")
         fit = functools.partial(
             dm.calibrate,
@@ -130,18 +158,23 @@ def main() -> None:
             market.vols,
             quoted_as=market.convention,
             regularise=lambda p: roughness(p) * np.sqrt(len(market.vols)) / unit,
-            bounds={"vols": (0, 3), "shift": (0.01, 0.1)},
+            bounds={"vols": (0, 3), "shift": (0.01, 0.1)}
+            | ({"scales": (0, 10)} if "scales" in start else {}),
         )
-        for settings in (
-            {"pricer": "closed_form"},
-            {"key": 0, "paths": options.paths, "max_iterations": options.max_iterations},
-        ):
+        simulated = {"key": 0, "paths": options.paths, "max_iterations": options.max_iterations}
+        for settings in [{"pricer": "closed_form"}] + [simulated] * (options.max_iterations > 0):
             began, result = time.perf_counter(), fit(start=start, **settings)
             start, took = result.params, time.perf_counter() - began
             print(
                 f"{settings}: {result.status} after {result.iterations} iterations and {took:.0f} s"
             )
             print(f"root-mean-square error {unit * result.rmse:.2f} {name}", flush=True)
+        fitted = result.fitted
+        if not options.max_iterations:
+            fitted = market.simulated_vols(result.model, options.paths)
+            print(
+                f"by simulation {unit * np.sqrt(np.mean((fitted - market.vols) ** 2)):.2f} {name}"
+            )
     except ValueError as error:
         raise SystemExit(f"{' and '.join(map(str, options.files))}: {error}") from None
     print(result)
@@ -150,9 +183,7 @@ def main() -> None:
     for tenor in np.unique(market.tenors):
         rows = np.flatnonzero(market.tenors == tenor)
         rows = rows[np.argsort(market.expiries[rows])]
-        (line,) = axes.plot(
-            market.expiries[rows], unit * result.fitted[rows], label=f"{tenor:g} years"
-        )
+        (line,) = axes.plot(market.expiries[rows], unit * fitted[rows], label=f"{tenor:g} years")
         axes.plot(market.expiries[rows], unit * market.vols[rows], ".", color=line.get_color())
     axes.set(
         xlabel="expiry", ylabel=name, title="The model on fresh paths (lines) and the market (dots)"
