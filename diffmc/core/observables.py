@@ -24,10 +24,6 @@ def as_asset(asset: int | None) -> int | None:
     return None if asset is None else as_count("asset", asset, 0, MAX_DIM)
 
 
-def asset_field() -> Any:
-    return eqx.field(static=True, default=None, kw_only=True, converter=as_asset)
-
-
 class Observable(Light):
     """Something that is known on ``date``. Its arrays all have one shape."""
 
@@ -44,7 +40,7 @@ class _OnDate(Observable):
 
 
 class OfAsset(Observable):
-    asset: int | None = asset_field()
+    asset: int | None = eqx.field(static=True, default=None, kw_only=True, converter=as_asset)
 
 
 def asset_of(request: Observable) -> int | None:

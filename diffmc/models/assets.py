@@ -263,7 +263,7 @@ def _common_rate(parts: Sequence[SpotModel]) -> Any:
     common, structure = jax.tree.flatten(rates[0])
     for i, rate in enumerate(rates[1:], 1):
         own, layout = jax.tree.flatten(rate)
-        alike = layout == structure and list(map(np.shape, own)) == list(map(np.shape, common))
+        alike = (layout, *map(np.shape, own)) == (structure, *map(np.shape, common))
         for k, (ours, theirs) in enumerate(zip(common, own, strict=True) if alike else ()):
             known = concrete(ours), concrete(theirs)
             if known[0] is not None and known[1] is not None:

@@ -108,7 +108,7 @@ class StochasticVariance(AssetModel):
 
     @property
     def _share_beside_vol(self) -> Array:
-        return 1 - (getattr(self.rho, "values", self.rho) ** 2).max()
+        return 1 - ((self.rho.values if isinstance(self.rho, Piecewise) else self.rho) ** 2).max()
 
     def _log_variance(self, horizon: float) -> Array:
         """With the asset as numeraire, the variance reverts at the rate ``κ − ρε``."""

@@ -137,17 +137,18 @@ class LocalVol(AssetModel):
 
     def _rules_with_rate(self) -> Iterator[Rule]:
         yield from super()._rules_with_rate()
-        if self._has_random_rate and isinstance(self.vol, Surface) and len(self.vol._knots):
-            yield self._repricing_rule(self.vol)
+        on_a_surface = isinstance(self.vol, Surface) and len(self.vol._knots)
+        if self._has_random_rate and on_a_surface:
+            yield self._repricing_rule(self.rate, self.vol)
         if isinstance(self.vol, ImpliedSurface):
             yield from arbitrage_rules(self.vol, self._log_forward)
         elif isinstance(self.vol, Surface):
             yield from self.vol._rules_under(self._log_forward)
 
-    def _repricing_rule(self, surface: Surface) -> Rule:
+    def _repricing_rule(self, rate: Any, surface: Any) -> Rule:
         """Dupire's formula takes the rate for known, and a random one adds to the implied vols."""
         usual = numpy_for(surface.vols).median(surface.vols)
-        miss = abs(added_vol(self.rate, self._rate_correlations[0], usual, surface._knots[-1]))
+        miss = abs(added_vol(rate, self._rate_correlations[0], usual, surface._knots[-1]))
         name = "the implied vol that the random rate adds at the surface's last expiry"
         advice = "over 0.002, so the model does not reprice the surface. Calibrate a VolGrid"
         return Rule(name, miss, ~(miss > 0.002), advice, advisory=True)

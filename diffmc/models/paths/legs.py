@@ -68,18 +68,18 @@ class Legs(NamedTuple):
     def traits(self) -> Traits:
         if self.correlation is None:
             return self.motions[0].traits
-        each = Traits(*zip(*(motion.traits for motion in self.motions), strict=True))
+        each: Any = Traits._make(zip(*(motion.traits for motion in self.motions), strict=True))
 
         def either(flags: Any) -> Array:
             return jnp.stack(flags).any()
 
         return Traits(
             random=either(each.random),
-            state=sum(each.state),  # type: ignore[call-overload]
+            state=sum(each.state),
             on_a_bound=either(each.on_a_bound) | is_singular(self._left()[1], len(self.motions)),
             unstable=either(each.unstable),
             wide_bumps=either(each.wide_bumps),
-            commutative=all(each.commutative),  # type: ignore[arg-type]
+            commutative=all(each.commutative),
         )
 
     def _left(self) -> tuple[list[Array], Array]:

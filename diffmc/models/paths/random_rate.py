@@ -125,7 +125,7 @@ def discounted(
     width, (process, run) = own.shape[1], rate._process([], grid)
     whitened = jnp.linalg.solve(root(rate.correlation, size), correlations.T).T
     known = motion.brownian.on_own(whitened[None])
-    left = np.eye(len(own)) - (known[:, :, None] * known[:, None]).sum(-1)
+    left: Any = np.eye(len(own)) - (known[:, :, None] * known[:, None]).sum(-1)
     slack = 16 * len(own) * jnp.finfo(left.dtype).eps * np.eye(len(own))
     share = safe_sqrt(left) if len(own) == 1 else jnp.linalg.cholesky(left + slack)
 

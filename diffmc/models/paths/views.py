@@ -45,24 +45,24 @@ class Layout(NamedTuple):
     """Where a model's assets are among its motions."""
 
     legs: Legs
-    count: int | None
+    assets: int | None
 
     @property
     def bridges(self) -> int:
         """How many normals a step takes, to draw something from each asset's bridge."""
-        if self.count is None or self.legs.correlation is not None:
-            return self.count or 1
+        if self.assets is None or self.legs.correlation is not None:
+            return self.assets or 1
         return self.legs.factors
 
     def views(self, request: OfAsset) -> list[View]:
         motions, asset = self.legs.motions, request.asset
-        if isinstance(request, Interval) and asset is None and self.count is not None:
+        if isinstance(request, Interval) and asset is None and self.assets is not None:
             raise TypeError(
-                f"continuous monitoring is of one asset, and the model has {self.count}; say "
+                f"continuous monitoring is of one asset, and the model has {self.assets}; say "
                 "which with asset="
             )
         if self.legs.correlation is None:
-            return [View(motions[0], 0, None if self.count is None else asset)]
+            return [View(motions[0], 0, None if self.assets is None else asset)]
         views = [View(x, i, None) for i, x in enumerate(motions) if asset in (None, i)]
         if isinstance(request, Variance):
             views = [view for view in views if view.motion.variance is not None]
