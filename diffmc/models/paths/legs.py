@@ -24,6 +24,7 @@ from diffmc.core.model import Normals
 from diffmc.core.special import safe_sqrt
 from diffmc.models.correlation import is_singular, root
 from diffmc.models.paths.motion import FineNormals, Motion, Path, Traits, combined
+from diffmc.models.paths.roughness import FINE, fine_root
 
 
 class Moved(NamedTuple):
@@ -41,11 +42,13 @@ class Mixing(NamedTuple):
         units: For each motion, ``u``.
         root: Of the correlation between the components along them.
         coupling: The inverse of that correlation, less the identity.
+        fine: The root for the fine noise of the rough motions, if there are several.
     """
 
     units: list[Float[Array, "#steps factors"]]
     root: Float[Array, "#steps legs legs"]
     coupling: Float[Array, "#steps legs legs"] | None
+    fine: Float[Array, "steps rough rough"] | None
 
 
 class Legs(NamedTuple):
@@ -105,7 +108,19 @@ class Legs(NamedTuple):
         (units, correlation), unit = self._left(), np.eye(len(self.motions))
         lower = root(correlation, len(unit))
         inverse = jax.scipy.linalg.cho_solve((lower, True), unit)
-        return Mixing(units, lower[None], (inverse - unit)[None] if weighted else None)
+        fine = None
+        if len(rough := self._rough) > 1:
+            pairs, rho = np.ix_(rough, rough), jnp.stack([units[i][0, 0] for i in rough])
+            spots, left = (
+                jnp.broadcast_to(x, unit.shape)[pairs] for x in (self.correlation, correlation)
+            )
+            each: Any = [self.motions[i].roughness for i in rough]
+            fine = fine_root(each, spots, left * jnp.outer(rho, rho))
+        return Mixing(units, lower[None], (inverse - unit)[None] if weighted else None, fine)
+
+    @property
+    def _rough(self) -> list[int]:
+        return [i for i, motion in enumerate(self.motions) if motion.roughness is not None]
 
     def moved(
         self, coefficients: PyTree, mixing: Mixing | None, z: Normals, fine: FineNormals | None
@@ -126,6 +141,10 @@ class Legs(NamedTuple):
         counts = [motion.factors - self.shared for motion in self.motions]
         ends = list(itertools.accumulate([*counts, self.shared]))
         *own, shared, spare = jnp.split(z, ends, axis=-2)
+        if mixing.fine is not None:
+            fine = combined(mixing.fine, jnp.stack([own[i][..., FINE, :] for i in self._rough], -2))
+            for k, i in enumerate(self._rough):
+                own[i] = own[i].at[..., FINE, :].set(fine[..., k, :])
         along = _along(mixing.units, own)
         wanted = combined(mixing.root, along)
         bridges = combined(mixing.root, spare) if spare.shape[-2] else spare
@@ -146,6 +165,12 @@ def _along(units: list[Array], normals: Sequence[Array]) -> Array:
     return jnp.concatenate([combined(unit[:, None], z) for unit, z in pairs], -2)
 
 
+def _nudges_along(unit: Array, leg: Moved) -> Array:
+    first, own = leg.path.nudges, leg.path.own_nudges
+    total = jnp.zeros_like(leg.z[:, 0]) if first is None else unit[:, 0] * first
+    return total if own is None else total + unit[:, 1] * own[1]
+
+
 def _with_common_ratios(legs: list[Moved], mixing: Mixing) -> list[Moved]:
     """Every path gets the likelihood ratios of all, since they share their deflators.
 
@@ -155,13 +180,7 @@ def _with_common_ratios(legs: list[Moved], mixing: Mixing) -> list[Moved]:
     ratios = [leg.path.ratios for leg in legs if leg.path.ratios is not None]
     if mixing.coupling is not None and any(leg.path.nudges is not None for leg in legs):
         along = _along(mixing.units, [leg.z for leg in legs])
-        nudges = jnp.stack(
-            [
-                jnp.zeros_like(along[:, 0]) if path.nudges is None else unit[:, 0] * path.nudges
-                for (path, *_), unit in zip(legs, mixing.units, strict=True)
-            ],
-            1,
-        )
+        nudges = jnp.stack(list(map(_nudges_along, mixing.units, legs)), 1)
         ratios.append(jnp.exp(-(nudges * combined(mixing.coupling, along + nudges / 2)).sum(1)))
     if not ratios:
         return legs

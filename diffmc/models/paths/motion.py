@@ -20,6 +20,7 @@ from diffmc.core.special import safe_sqrt
 from diffmc.models.curves.factors import FEW_FACTORS
 from diffmc.models.paths.arrivals import Arrivals
 from diffmc.models.paths.forwards import Forwards
+from diffmc.models.paths.roughness import Roughness
 
 # For a coarse path of `mlmc`, the fine path's normals within each of its own steps.
 FineNormals = Float[Array, "steps stride factors paths"]
@@ -48,6 +49,7 @@ class Path(NamedTuple):
             if that is not all of it.
         nudges: Zeros, whose derivatives are those by which ``ratios`` move the first normal.
         unevenness: By how much the step's root-mean-square vol exceeds its mean, times ``√dt``.
+        own_nudges: The second normal, which is the spot's own, and the same for that.
     """
 
     x: ByStep
@@ -66,6 +68,7 @@ class Path(NamedTuple):
     diffusive: ByStep | None = None
     nudges: ByStep | None = None
     unevenness: ByStep | None = None
+    own_nudges: tuple[ByStep, ByStep] | None = None
 
     def column(self, i: int) -> "Path":
         """That of one of several assets."""
@@ -75,6 +78,11 @@ class Path(NamedTuple):
 
     def given(self, known: Array, share: Array | float = 1.0) -> "Path":
         """Where the spot's own normal was ``known`` plus a ``share`` of a standard one."""
+        if self.own_nudges is not None:  # the ratios took that normal for a standard one
+            normal, nudge = self.own_nudges
+            free, move = (normal - known) / nonzero(share), nudge / nonzero(share)
+            missed = nudge * (normal + nudge / 2) - move * (free + move / 2)
+            self = self.weighted(jnp.exp(missed))._replace(own_nudges=(free, move))
         if self.increments is None:
             return self
         (deviation, normal), own = self.increments, self.diffusive
@@ -161,6 +169,7 @@ class Motion(NamedTuple):
         vol_may_vanish: Whether the spot may move in a step that has no variance.
         memoryless: Whether a step's move in ``x`` is independent of ``x`` so far.
         brownian: By default, the first normal is the one spot's own.
+        roughness: Of a vol that has noise finer than the steps.
     """
 
     factors: int
@@ -174,6 +183,7 @@ class Motion(NamedTuple):
     vol_may_vanish: bool = False
     memoryless: bool = False
     brownian: Brownian = Brownian.along(np.ones(1))
+    roughness: Roughness | None = None
 
     def then(self, more: PyTree, change: Callable[[PyTree, Path, Normals], Path]) -> "Motion":
         """With ``more`` coefficients, by which each path is changed afterwards."""
