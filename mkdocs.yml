@@ -12,6 +12,7 @@ nav:
       - warnings.md
       - models.md
       - composing.md
+      - rough.md
       - products.md
       - rates.md
       - inputs.md

@@ -31,6 +31,8 @@ from diffmc.models.libor import LiborMarketModel
 from diffmc.models.loadings import abcd_vols, factor_loadings
 from diffmc.models.local_vol import LocalVol
 from diffmc.models.quanto import Quanto
+from diffmc.models.rough_bergomi import RoughBergomi
+from diffmc.models.sabr import SABR
 from diffmc.models.sde import SDE
 from diffmc.models.surfaces import ImpliedSurface, VolGrid
 from diffmc.multilevel.adaptive import mlmc
@@ -80,6 +82,7 @@ __all__ = [
     "GHS",
     "HJM",
     "LSIS",
+    "SABR",
     "SDE",
     "Antithetic",
     "Asian",
@@ -127,6 +130,7 @@ __all__ = [
     "Quanto",
     "Rainbow",
     "RobbinsMonro",
+    "RoughBergomi",
     "Separately",
     "Sobol",
     "Stratified",

@@ -31,6 +31,16 @@ def heston(**changes):
     return dm.Heston(**values | {"rho": -0.7, "rate": 0.03} | changes)
 
 
+def sabr(**changes):
+    values = {"forward": 100, "alpha": 2.0, "beta": 0.5, "nu": 0.4, "rho": -0.4, "rate": 0.03}
+    return dm.SABR(**values | changes)
+
+
+def rough_bergomi(**changes):
+    values = {"spot": 100, "xi": 0.04, "eta": 1.2, "hurst": 0.1, "rho": -0.7, "rate": 0.03}
+    return dm.RoughBergomi(**values | changes)
+
+
 def curve_vols(rates=8):
     return np.c_[np.linspace(0.25, 0.15, rates - 1), np.linspace(-0.1, 0.1, rates - 1)]
 

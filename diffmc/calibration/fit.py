@@ -37,7 +37,15 @@ from diffmc.sampling.random import as_key
 from diffmc.sampling.sampler import Sampler
 
 _DEFAULT_PATHS = 2**15
-_CURVE_FIELDS = ("spot", "rate", "dividend", "discrete_dividends", "forwards", "forecast")
+_CURVE_FIELDS = (
+    "spot",
+    "rate",
+    "dividend",
+    "discrete_dividends",
+    "forward",
+    "forwards",
+    "forecast",
+)
 
 
 def _penalty(regularise: Any, unknowns: Unknowns) -> Any:

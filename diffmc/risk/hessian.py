@@ -154,7 +154,7 @@ def hessian(
     flat = estimates(job, integrand, settings, np.zeros(len(labels) ** len(axes), int))["risk"]
     shaped = rearranged(flat, lambda x: x.reshape(*x.shape[:-1], *map(len, axes)))
     # A policy is a rule on the state, so it stays the best one only when today's state moves.
-    state = all(label.partition("[")[0] in ("spot", "x0") for label in labels)
+    state = all(label.partition("[")[0] in ("spot", "forward", "x0") for label in labels)
     doubtful = bool(integrand.policies) and not (state and method in ("bump", "likelihood_ratio"))
     result = dataclasses.replace(marked(shaped, doubtful * Doubt.FIXED_POLICY.value), labels=axes)
     return announced(integrand, result)

@@ -28,6 +28,8 @@ from diffmc.models.jumps import Bates, Merton
 from diffmc.models.libor import LiborMarketModel
 from diffmc.models.local_vol import LocalVol
 from diffmc.models.quanto import Quanto
+from diffmc.models.rough_bergomi import RoughBergomi
+from diffmc.models.sabr import SABR
 from diffmc.models.surfaces import ImpliedSurface, VolGrid
 from diffmc.multilevel.result import Levels, Multilevel
 from diffmc.multilevel.study import MultilevelStudy
@@ -102,6 +104,8 @@ KINDS: dict[str, Kind] = {
     "Merton": Constructed(Merton, f"spot vol {_CARRY} {_JUMPS}", added=_KNOWN_RATE),
     "Bates": Constructed(Bates, f"{_HESTON} {_JUMPS}", added=_KNOWN_RATE),
     "LocalVol": Constructed(LocalVol, f"spot vol {_CARRY}", added=_KNOWN_RATE),
+    "SABR": Constructed(SABR, "forward alpha beta nu rho rate rate_correlation"),
+    "RoughBergomi": Constructed(RoughBergomi, f"spot xi eta hurst rho {_CARRY}"),
     "Assets": Constructed(Assets, f"models correlation rate {_LABELS}"),
     "Quanto": Constructed(Quanto, f"model rate fx_vol correlation rate_correlation {_LABELS}"),
     "HullWhite": Constructed(HullWhite, "rate reversion vol accrual correlation forecast"),

@@ -21,6 +21,8 @@ from tests.helpers import (
     libor,
     local_vol,
     merton,
+    rough_bergomi,
+    sabr,
     sample_mean,
 )
 
@@ -31,6 +33,8 @@ ASSET_MODELS = {
     "heston_euler": (heston(**CURVES), {"max_step": 0.1, "scheme": "euler"}),
     "merton": (merton(**CURVES), {}),
     "bates": (bates(**CURVES), {"max_step": 0.25}),
+    "sabr": (sabr(rate=CURVES["rate"]), {"max_step": 0.25}),
+    "rough_bergomi": (rough_bergomi(**CURVES), {"max_step": 0.25}),
     "local_vol": (local_vol(**CURVES), {"max_step": 0.25, "scheme": "euler"}),
 }
 THETA = dm.Piecewise([0.6, 2], [0.03, 0.06])
@@ -81,6 +85,7 @@ def test_deflated_bonds_are_martingales(name):
 @pytest.mark.exhaustive_for("local_vol", "bates", "shifted_libor", "hjm_function", "heston_euler")
 @pytest.mark.exhaustive_for("piecewise_hybrid", "assets_and_quanto")
 @pytest.mark.exhaustive_for("scaled_libor", "hull_white")
+@pytest.mark.exhaustive_for("sabr", "rough_bergomi")
 def test_adjoint_equals_forward(name):
     (model, settings), product = MODELS[name], smooth_product(name)
     adjoint, forward = (
@@ -95,6 +100,7 @@ def test_adjoint_equals_forward(name):
 @pytest.mark.slow_except("black_scholes", "heston_qe", "libor", "hjm")
 @pytest.mark.exhaustive_for("piecewise_hybrid")
 @pytest.mark.exhaustive_for("scaled_libor", "hull_white")
+@pytest.mark.exhaustive_for("sabr")
 def test_first_and_second_derivatives_of_a_path_equal_differences(name):
     model, settings = MODELS[name]
     g = dm.integrand(model, smooth_product(name), **settings)

@@ -15,6 +15,8 @@ from tests.helpers import (
     libor,
     local_vol,
     merton,
+    rough_bergomi,
+    sabr,
     two_assets,
 )
 
@@ -63,6 +65,8 @@ PAIRINGS = {
     "bates": (bates(), ON_DATES),
     "bates, continuous": (bates(), CONTINUOUS),
     "local_vol": (local_vol(), ON_ONE_ASSET),
+    "sabr": (sabr(), ON_ONE_ASSET),
+    "rough_bergomi": (rough_bergomi(), ON_ONE_ASSET),
     "sde": (gbm(), ON_ONE_ASSET),
     "joined": (dm.Assets([heston(rate=0.05), QUANTO], 0.5), ON_ANY_ASSETS),
     "quanto": (QUANTO, ON_ONE_ASSET),
@@ -85,6 +89,7 @@ KEYS = 32
 @pytest.mark.slow_except("libor")
 @pytest.mark.exhaustive_for("bates", "bates, continuous", "sde", "local_vol")
 @pytest.mark.exhaustive_for("joined", "quanto", "hybrid", "hull_white")
+@pytest.mark.exhaustive_for("sabr", "rough_bergomi")
 def test_adjoint_greeks_agree_with_bumps_and_their_intervals_cover(name):
     model, products = PAIRINGS[name]
     products = [

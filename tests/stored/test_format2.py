@@ -25,7 +25,7 @@ from diffmc.storage.kind import Constructed, Rebuilt
 from diffmc.storage.kinds import KINDS
 from tests import helpers
 from tests.helpers import assert_agrees
-from tests.stored import composed, fitted, format2, market, rates, samples
+from tests.stored import composed, fitted, format2, market, rates, samples, stochastic_vols
 
 pytestmark = pytest.mark.quick
 SAMPLE = Path(__file__).with_name("format2.json")
@@ -98,6 +98,12 @@ def test_composed_models_come_back_equal(copied):
 def test_rate_models_and_products_come_back_equal(copied):
     assert_same(copied(rates.things()), rates.things())
     assert_same(dm.load(SAMPLE.with_name("format2_rates.json")), rates.things())
+
+
+def test_sabr_and_rough_bergomi_come_back_equal(copied):
+    things = stochastic_vols.things()
+    assert_same(copied(things), things)
+    assert_same(dm.load(SAMPLE.with_name("format2_stochastic_vols.json")), things)
 
 
 def test_a_stored_surface_and_dated_trades():
