@@ -25,6 +25,7 @@ nav:
       - variance-reduction.md
       - multilevel.md
       - calibration.md
+      - leverage.md
       - clusters.md
       - extending.md
   - Background:

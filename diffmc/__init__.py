@@ -3,6 +3,7 @@
 from diffmc import analytic, extend, market, plot
 from diffmc.calibration.fit import calibrate
 from diffmc.calibration.formulae import closed_form
+from diffmc.calibration.leverage.fit import fit_leverage
 from diffmc.calibration.result import Calibration
 from diffmc.calibration.risk import quote_risk
 from diffmc.core.breaks import indicator, linear_indicator, positive, smooth_positive
@@ -34,6 +35,7 @@ from diffmc.models.quanto import Quanto
 from diffmc.models.rough_bergomi import RoughBergomi
 from diffmc.models.sabr import SABR
 from diffmc.models.sde import SDE
+from diffmc.models.stochastic_local_vol import StochasticLocalVol
 from diffmc.models.surfaces import ImpliedSurface, VolGrid
 from diffmc.multilevel.adaptive import mlmc
 from diffmc.multilevel.result import Multilevel
@@ -133,6 +135,7 @@ __all__ = [
     "RoughBergomi",
     "Separately",
     "Sobol",
+    "StochasticLocalVol",
     "Stratified",
     "Swap",
     "Swaption",
@@ -153,6 +156,7 @@ __all__ = [
     "factor_loadings",
     "fit",
     "fit_exercise",
+    "fit_leverage",
     "greeks",
     "hessian",
     "indicator",

@@ -164,3 +164,23 @@ def quantlib_heston_fourier(model, option) -> float:
     process, call = _heston_call(model, option)
     call.setPricingEngine(ql.AnalyticHestonEngine(ql.HestonModel(process), 1e-12, 100_000))
     return call.NPV()
+
+
+def quantlib_leverage(model, vol: float) -> ql.HestonSLVProcess:
+    """Its particle fit to a flat surface for a year, with 91 steps, 100 bins and 32,768 paths."""
+    numbers = (float(getattr(model, x)) for x in ("v0", "kappa", "theta", "vol_of_vol", "rho"))
+    curves = _flat(float(model.rate)), _flat(float(model.dividend))
+    process = ql.HestonProcess(*curves, ql.makeQuoteHandle(float(model.spot)), *numbers)
+    local, normals = ql.LocalConstantVol(_TODAY, vol, _DAYS), ql.MTBrownianGeneratorFactory(1)
+    fit = ql.HestonSLVMCModel(local, ql.HestonModel(process), normals, _date(1), 91, 100, 2**15)
+    return ql.HestonSLVProcess(process, fit.leverageFunction())
+
+
+def quantlib_paths(process, steps: int, paths: int) -> None:
+    """Draws so many paths of a year, and reads nothing from them."""
+    uniforms = ql.UniformRandomGenerator(1)
+    uniforms = ql.UniformRandomSequenceGenerator(process.factors() * steps, uniforms)
+    normals, times = ql.GaussianRandomSequenceGenerator(uniforms), ql.TimeGrid(1.0, steps)
+    generator = ql.GaussianMultiPathGenerator(process, list(times), normals, False)
+    for _ in range(paths):
+        generator.next()

@@ -206,6 +206,11 @@ def local_vol(**changes):
     return dm.LocalVol(100, surface, **{"rate": 0.03} | changes)
 
 
+def leveraged(**changes):
+    grid = dm.VolGrid([0, 1], [70, 100, 130], [[1.4, 1.0, 0.8], [1.2, 1.1, 0.7]])
+    return dm.StochasticLocalVol(heston(**changes), grid)
+
+
 def market_of(row):
     """A reference row's spot, vol and curves."""
     return {name: row[name] for name in ("spot", "vol", "rate", "dividend")}

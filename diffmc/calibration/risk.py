@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from diffmc.calibration.leverage.fit import PARTICLES, fit_leverage
 from diffmc.calibration.residuals import Evaluation
 from diffmc.calibration.result import Calibration, Local
 from diffmc.calibration.solvers import loss_of
@@ -27,17 +28,20 @@ from diffmc.core.estimate import Estimate
 from diffmc.core.functions import UserFunction
 from diffmc.core.inputs import check_type
 from diffmc.core.model import Model
+from diffmc.core.modules import edited
 from diffmc.engine.plan.book import Priceable
 from diffmc.engine.run.run import as_paths
 from diffmc.market.surface import FittedSurface
+from diffmc.models.heston import Heston
 from diffmc.models.local_vol import LocalVol
 from diffmc.risk.greeks import greeks
 from diffmc.risk.merge import merge
 from diffmc.risk.result import Greeks
 from diffmc.sampling.problem import Recipe
-from diffmc.sampling.random import as_key, stream_key
+from diffmc.sampling.random import Key, as_key, stream_key
 from diffmc.sampling.sampler import Sampler
 
+Run = Callable[[Model, Key], Greeks]
 Runs = Callable[[Model], list[Greeks]]
 
 _RUNS = 8  # independent ones, whose spread gives the error
@@ -137,6 +141,7 @@ def quote_risk(
     max_step: float | None = None,
     scheme: str | None = None,
     controls: Any = None,
+    heston: Heston | None = None,
 ) -> Estimate:
     """The derivative of the product's price in each quote, as if the model were fitted again.
 
@@ -145,7 +150,9 @@ def quote_risk(
     the calibration's. The keywords are those of ``price``.
 
     Given what ``market.fit_surface`` returns, it prices under that local vol, and has a vega for
-    each of the chain's ``quotes``. Their spreads and the forwards are held fixed.
+    each of the chain's ``quotes``. Their spreads and the forwards are held fixed. With ``heston``
+    it prices under ``fit_leverage(heston, surface)``, and the vegas and their errors include that
+    fit too.
     """
     kinds = Calibration, FittedSurface
     check_type("calibration", calibration, kinds, "what calibrate or market.fit_surface returns")
@@ -153,12 +160,16 @@ def quote_risk(
     settings |= {"controls": controls, "paths": -(-as_paths(paths) // _RUNS)}
     keys = [stream_key(as_key(key), 2**16 + i) for i in range(_RUNS)]
 
-    def runs_under(model: Model) -> list[Greeks]:
-        return [greeks(model, product, key=own, **settings) for own in keys]
+    def run(model: Model, key: Key) -> Greeks:
+        return greeks(model, product, key=key, **settings)
 
     if isinstance(calibration, FittedSurface):
-        return _through_surface(calibration, runs_under)
-    return _through_calibration(calibration, runs_under)
+        if heston is None:
+            return _through_surface(calibration, [_local(calibration, run, own) for own in keys])
+        return _through_surface(calibration, _leveraged(calibration, heston, run, keys))
+    if heston is not None:
+        raise TypeError("heston goes with what market.fit_surface returns; got a Calibration")
+    return _through_calibration(calibration, lambda model: [run(model, own) for own in keys])
 
 
 def _estimate(
@@ -171,20 +182,50 @@ def _estimate(
     return dataclasses.replace(shaped, value=value, stderr=error, flags=flags, replicates=_RUNS)
 
 
-def _with_doubts_of_vols(run: Greeks) -> Greeks:
-    """A doubt about another Greek, such as delta, is none about a vega."""
-    flags = np.asarray(run._flat.flags) * np.char.startswith(run.labels, "vol.")
-    return eqx.tree_at(lambda x: x._flat.flags, run, jnp.asarray(flags))
-
-
-def _through_surface(surface: FittedSurface, runs_under: Runs) -> Estimate:
-    chain = surface.chain
-    model = LocalVol(chain.spot, surface, chain.rate, chain.dividend)
+def _with_doubts_of(field: str, run: Run, model: Model, key: Key) -> Greeks:
+    """A run that has not yet warned. A doubt about another Greek is none about a vega."""
     with warnings.catch_warnings(action="ignore", category=DiffmcWarning):
-        runs = list(map(_with_doubts_of_vols, runs_under(model)))
-        gradients = np.stack([run.value.vol.vols for run in runs])
-        vegas = surface._quote_vegas(gradients.reshape(-1, surface.vols.size))
-        vegas = vegas.reshape(*gradients.shape[:-2], -1)
+        found = run(model, key)
+    flags = np.asarray(found._flat.flags) * np.char.startswith(found.labels, f"{field}.")
+    return eqx.tree_at(lambda x: x._flat.flags, found, jnp.asarray(flags))
+
+
+def _local(surface: FittedSurface, run: Run, key: Key) -> tuple[Greeks, Array]:
+    """A run, and its derivatives in the surface's local vols."""
+    chain = surface.chain
+    found = _with_doubts_of(
+        "vol", run, LocalVol(chain.spot, surface, chain.rate, chain.dividend), key
+    )
+    return found, found.value.vol.vols
+
+
+def _leveraged(
+    surface: FittedSurface, heston: Heston, run: Run, keys: list[Key]
+) -> list[tuple[Greeks, Array]]:
+    """As ``_local``. Each run has a leverage of its own, so that their spread has its noise."""
+
+    def one(key: Key) -> tuple[Greeks, Array]:
+        def fitted(vols: Array) -> tuple[Array, Model]:
+            own = edited(surface, vols=vols)
+            model = fit_leverage(heston, own, key=key, particles=2 * PARTICLES // _RUNS)
+            return model.leverage.vols, model
+
+        nodes, pull, model = jax.vjp(fitted, surface.vols, has_aux=True)
+        found = _with_doubts_of("leverage", run, model, key)
+        slopes = np.asarray(found.value.leverage.vols)
+        pulled = np.stack([pull(x)[0] for x in slopes.reshape(-1, *nodes.shape)])
+        return found, jnp.asarray(pulled.reshape(*slopes.shape[:-2], *surface.vols.shape))
+
+    first = one(keys[0])  # which warns for all, if the fit misses
+    with warnings.catch_warnings(action="ignore", category=DiffmcWarning):
+        return [first, *map(one, keys[1:])]
+
+
+def _through_surface(surface: FittedSurface, found: list[tuple[Greeks, Array]]) -> Estimate:
+    runs, gradients = [run for run, _ in found], np.stack([x for _, x in found])
+    vegas = surface._quote_vegas(gradients.reshape(-1, surface.vols.size))
+    vegas = vegas.reshape(*gradients.shape[:-2], -1)
+    with warnings.catch_warnings(action="ignore", category=DiffmcWarning):
         result = _estimate(runs, vegas.mean(0), vegas.std(0, ddof=1) / np.sqrt(_RUNS))
     for message in result.warnings:
         warn(message)

@@ -109,6 +109,15 @@ class Dividends(Nodes, Labelled):
         missed = (abs(ahead) <= _SLACK).any(1) & ~((ahead > _SLACK) & (ahead < _JUST_BEFORE)).any(1)
         return ((cash > 0) | (proportional > 0))[missed].any(0) if missed.any() else None
 
+    def _by_step(self, grid: TimeGrid) -> tuple[Array, Array] | None:
+        """One asset's cash and proportional parts at each step's end. The grid must hold them."""
+        if self.times is None:
+            return None
+        times, cash, proportional = self._tables(())
+        step = jnp.where(times <= grid.times[-1] + _SLACK, grid.index(times) - 1, -1)
+        due = np.arange(grid.steps)[:, None] == step
+        return (due * cash).sum(1), (due * proportional).sum(1)
+
     def _taken_from(self, motion: Motion, grid: TimeGrid) -> Motion:
         """The motion with a drop at the end of some steps. The grid must hold the ex-dates."""
         if self.times is None or motion.forwards is None:
@@ -138,6 +147,12 @@ def _pay(kept: Array, dividend: tuple[Array, ...]) -> tuple[Array, Array]:
     """``kept`` is the spot over what it would be without dividends."""
     undiminished, cash, proportional = dividend
     return (jnp.maximum(kept * (1 - proportional) - cash / undiminished, _WORTHLESS),) * 2
+
+
+def log_drop(log_spot: Array, cash: Array, proportional: Array) -> Array:
+    """The change in a log spot as it goes ex."""
+    kept = 1 - proportional - cash * jnp.exp(-jnp.maximum(log_spot, np.log(_WORTHLESS)))
+    return jnp.log(jnp.maximum(kept, _WORTHLESS))
 
 
 def as_dividends(dividends: Dividends | None) -> Dividends | None:

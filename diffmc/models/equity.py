@@ -6,7 +6,7 @@ supplies only ``X``, which starts at zero and makes ``exp(X)`` a martingale.
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -106,7 +106,9 @@ class AssetModel(SpotModel):
         return numpy_for(ends).append(0, ends)[:-1], ends
 
 
-def graded_grid(stepping: Stepping, dates: np.ndarray) -> TimeGrid:
+def graded_grid(
+    stepping: Stepping, dates: np.ndarray, default: Callable[[np.ndarray], np.ndarray] = short_steps
+) -> TimeGrid:
     """Short steps, of which the first are shorter still and grow by at most half at a time.
 
     A barrier close to the spot is decided in the first moments, so a bridge's error matters most
@@ -114,7 +116,7 @@ def graded_grid(stepping: Stepping, dates: np.ndarray) -> TimeGrid:
     """
     if stepping.max_step == np.inf:  # only the dates that it must hold are wanted
         return stepping.grid(dates)
-    grid = stepping._replace(parts=1).grid(dates, short_steps)
+    grid = stepping._replace(parts=1).grid(dates, default)
     offset = np.diff(grid.times).max(initial=1e-9) / 16
     logs = np.log(grid.times + offset)
     spaced = TimeGrid.through(logs - logs[0], np.log(1.5)).times

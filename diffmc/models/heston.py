@@ -49,7 +49,7 @@ _ABSORBING_PSI = 5000  # beyond it, too few paths leave zero to show what a push
 _SCHEMES: dict[str, Any] = {"qe": QuadraticExponential, "euler": Euler, "milstein": Milstein}
 
 
-def _unevenness(v0: Array, variance: Array, deviation: Array, grid: TimeGrid) -> Array:
+def unevenness(v0: Array, variance: Array, deviation: Array, grid: TimeGrid) -> Array:
     """Two thirds of what the trapezoid on ``√v`` shows, since QE's atom at zero exaggerates it.
 
     Against the exact mean of ``√v``, that leaves from a half to a seventh of the bias.
@@ -163,7 +163,7 @@ class StochasticVariance(AssetModel):
                 slopes=leverage / (taken.spread + _TINY_VARIANCE) if skewed else None,
                 scored=scored,
                 nudges=taken.nudge,
-                unevenness=_unevenness(start, variance, deviation, grid) if steered else None,
+                unevenness=unevenness(start, variance, deviation, grid) if steered else None,
             )
 
         dt = jnp.asarray(grid.dt)

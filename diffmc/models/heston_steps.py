@@ -92,6 +92,40 @@ class Milstein(NamedTuple):
         return Step(following, change, first.deviation + own, first.spread)
 
 
+class Draw(NamedTuple):
+    """The QE scheme's ``v′``, in the terms of ``QuadraticExponential``, and the law it came from.
+
+    If ``quadratic``, ``v′ − m = ε (2 cross z + ε scale (z² − 1))``. Otherwise ``v′`` is 0, or with
+    probability ``1 / inverse_alive`` it is exponential.
+    """
+
+    variance: Array
+    integral: Array
+    m: Array
+    expected: Array  # E[I]
+    weight: Array  # β
+    quadratic: Array
+    z: Array
+    cross: Array
+    scale: Array
+    inverse_alive: Array
+    ratio: Array | None = None
+    nudge: Array | None = None
+
+    def martingale(self, u: Array, g: Array, a: Array) -> Array:
+        """``2uz + gz²`` if quadratic and otherwise ``a v′``, less the log of its mean exponential.
+
+        It is NaN where that mean is infinite.
+        """
+        quadratic, m, z = self.quadratic, self.m, self.z
+        # Each branch's mean is finite where its room is positive; they share one log.
+        room = 1 - jnp.where(quadratic, 2 * g, a * m * self.inverse_alive)
+        ratio = jnp.where(quadratic, 2 * u * u, a * m) / room
+        log = fast_log(jnp.where(quadratic, room, 1 + ratio))
+        move = jnp.where(quadratic, z * (2 * u + g * z) - ratio + log / 2, a * self.variance - log)
+        return jnp.where(room > 0, move, jnp.nan)
+
+
 class QuadraticExponential(NamedTuple):
     """Andersen's (2008) QE scheme, with ``ψ_c = 1.5`` and martingale correction.
 
@@ -145,13 +179,22 @@ class QuadraticExponential(NamedTuple):
         )
 
     def __call__(self, v: Array, z_variance: Array, z_spot: Array, weighted: bool) -> Step:
-        z, eps, rho = z_variance, self.vol_of_vol, self.rho
+        draw, eps, rho = self.draw(v, z_variance, weighted), self.vol_of_vol, self.rho
+        loading = rho + draw.weight * (rho * self.kappa - eps * rho**2 / 2)
+        a = loading * (1 / jnp.where(eps > 0, eps, 1))
+        correlated = draw.martingale(loading * draw.cross, loading * eps * draw.scale, a)
+        w = (1 - rho**2) * draw.integral
+        own = safe_sqrt(w)
+        change = correlated - w / 2 + own * z_spot
+        return Step(draw.variance, change, own, draw.integral, draw.ratio, draw.nudge)
+
+    def draw(self, v: Array, z_variance: Array, weighted: bool) -> Draw:
+        z, eps = z_variance, self.vol_of_vol
         m = self.decay * v + self.floor
         spread = self.span * (m - self.floor / 2)
         surplus = self.span**2 * v + self.surplus
         expected = spread + self.kappa * surplus
         weight = surplus / jnp.maximum(spread + safe_sqrt(spread * expected), 1e-18)
-        loading = rho + weight * (rho * self.kappa - eps * rho**2 / 2)
         inverse_m = jnp.where(m < 1e-12, 0, 1 / jnp.maximum(m, 1e-12))
         psi = eps**2 * spread * inverse_m**2
         quadratic = psi <= 1.5
@@ -164,7 +207,6 @@ class QuadraticExponential(NamedTuple):
         share = spread / (2 + 2 * r)
         scale, cross = share * inverse_m, safe_sqrt(share * r)
         v_quadratic = jnp.maximum(m * r + eps * z * (2 * cross + eps * scale * z), 0)
-        u, g = loading * cross, loading * eps * scale
 
         # v′ is 0 with probability 1 − alive, and otherwise exponential with mean m / alive. The
         # uniform is Φ(z), and alive < 0.8, so v′ is 0 wherever z < −1.
@@ -176,28 +218,17 @@ class QuadraticExponential(NamedTuple):
             escapes = excess > 0
             excess, escaped = self._scored(excess, inverse_alive)
         v_exponential = m * inverse_alive * (excess if weighted else jnp.maximum(excess, 0))
-        a = loading * (1 / jnp.where(eps > 0, eps, 1))
-
-        # Each branch's E[exp(A v′)] is finite where its room is positive; they share one log.
-        room = 1 - jnp.where(quadratic, 2 * g, a * m * inverse_alive)
-        ratio = jnp.where(quadratic, 2 * u * u, a * m) / room
-        log = fast_log(jnp.where(quadratic, room, 1 + ratio))
-        correlated = jnp.where(
-            quadratic, z * (2 * u + g * z) - ratio + log / 2, a * v_exponential - log
-        )
 
         following = jnp.where(quadratic, v_quadratic, v_exponential)
         integral = jnp.maximum(expected + weight * (following - m), 0)
-        w = (1 - rho**2) * integral
-        own = safe_sqrt(w)
-        change = jnp.where(room > 0, correlated - w / 2 + own * z_spot, jnp.nan)
+        law = m, expected, weight, quadratic, z, cross, scale, inverse_alive
         if not weighted:
-            return Step(following, change, own, integral)
+            return Draw(following, integral, *law)
         # The ratio stretches the tail in which the normal lies, and so moves it by Mills's ratio.
         side = jnp.where(escapes, 1, -1)
         stretch = side * (escaped - 1) * _ROOT_TWO_PI * _tail(side * z_variance)
         nudge = jnp.where(quadratic, moved, stretch * (z_variance * stretch / 2 - 1))
-        return Step(following, change, own, integral, jnp.where(quadratic, shifted, escaped), nudge)
+        return Draw(following, integral, *law, jnp.where(quadratic, shifted, escaped), nudge)
 
     def wholly_scored(self) -> "QuadraticExponential":
         """Second derivatives then hold too, where the normal is correlated with others."""

@@ -4,6 +4,7 @@ Both schemes keep the forward exactly. A surface becomes a table for each step, 
 function is called on every path, and may grow without bound as the spot nears zero.
 """
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -212,9 +213,17 @@ class LocalVol(AssetModel):
         state = motion.traits.state + (POINTS // 8 if surface else 0)
         return motion._replace(traits=motion.traits._replace(state=state))
 
+    def _step_vols(self, clock: Any, moneyness: Array) -> Array:
+        """As a surface's, for a function too."""
+        if isinstance(self.vol, Surface):
+            return self.vol._step_vols(clock, moneyness, self._log_forward)
+        times = middles(clock)
+        spots = jnp.exp(moneyness + self._log_forward(times)[:, None])
+        return abs(jax.vmap(jax.vmap(functools.partial(_call, self.vol), (0, None)))(spots, times))
+
     def _table(self, surface: Surface, clock: np.ndarray, dt: Array) -> VolTable:
         return VolTable.of(
-            lambda moneyness: surface._step_vols(clock, moneyness, self._log_forward),
+            functools.partial(self._step_vols, clock),
             self._log_forward(middles(clock)),
             surface._step_deviations(clock, self._log_forward),
             dt,

@@ -28,10 +28,12 @@ from diffmc.core.nodes import at_points, on_grid
 from diffmc.core.padding import rounded_up
 from diffmc.core.rows import Rows
 from diffmc.core.special import safe_sqrt
+from diffmc.models.cells import Cells
 from diffmc.models.dupire.smiles import Smiles, density_factor
 
 LogForward = Callable[[Times], Array]
 
+INSTANT = 1e-6  # in years. Two times of a grid that are this close make a jump.
 _LEAST_DENOMINATOR = 0.04
 _LOCAL_RANGE = (0.05**2, 8.0**2)  # of the local variance, over the implied variance there
 
@@ -76,6 +78,30 @@ class Surface(Nodes):
         return iter(())
 
 
+class GridLayout(NamedTuple):
+    """A grid's times, and the cells between its log spots. A program takes it as data."""
+
+    times: Times
+    cells: Cells
+
+    @staticmethod
+    @functools.lru_cache(maxsize=8)
+    def of(times: tuple[float, ...], spots: tuple[float, ...]) -> "GridLayout":
+        return GridLayout(np.array(times), Cells.of(np.log(spots)))
+
+    def mean_shares(self, clock: Times) -> Float[Array, "steps times"]:
+        """The weight of each row of the grid in the mean over each step."""
+        times, clock = jnp.asarray(self.times), jnp.asarray(clock)[:, None]
+        ends = jnp.clip(
+            jnp.concatenate([clock[:1, 0], times, clock[-1:, 0]]), clock[:-1], clock[1:]
+        )
+        lengths, middle = jnp.diff(ends), (ends[:, 1:-2] + ends[:, 2:-1]) / 2
+        later = lengths[:, 1:-1] * ((middle - times[:-1]) / nonzero(jnp.diff(times))).clip(0, 1)
+        before = jnp.concatenate([lengths[:, :1], later], 1)
+        after = lengths[:, 1:] - jnp.pad(later, ((0, 0), (0, 1)))
+        return (before + after) / nonzero(lengths.sum(1, keepdims=True))
+
+
 class VolGrid(Surface):
     """Local ``vols`` with a row for each of ``times`` and a column for each of ``spots``.
 
@@ -98,21 +124,46 @@ class VolGrid(Surface):
         self.vols = as_array("vols", on_grid("vols", vols, times=times, spots=spots))
 
     def rules(self) -> Iterator[Rule]:
-        if self.vols.shape != (len(self.times), len(self.spots)):
+        if self.spots is not None and self.vols.shape != (len(self.times), len(self.spots)):
             raise ValueError(
                 f"vols must have shape {(len(self.times), len(self.spots))}, a row for each time "
                 f"and a column for each spot; got shape {self.vols.shape}"
             )
-        return super().rules()
+        # A leverage may be large in places, so only the least node is judged here. `LocalVol`
+        # asks for the rest, by `_rules_under`.
+        for rule in super().rules():
+            yield rule._replace(holds=rule.holds | rule.holds.any()) if rule.advisory else rule
+
+    def _rules_under(self, log_forward: LogForward) -> Iterator[Rule]:
+        for rule in super().rules():
+            if rule.advisory:
+                yield rule._replace(holds=rule.holds | ~rule.holds.any())
+
+    @property
+    def _layout(self) -> GridLayout:
+        own = self.times
+        return own if isinstance(own, GridLayout) else GridLayout.of(own, self.spots)
+
+    def _times_until(self, horizon: float) -> GridLayout:
+        return self._layout
+
+    def _with_times(self, times: GridLayout | None) -> Self:
+        return edited(self, times=times, spots=None)
 
     @property
     def _knots(self) -> Times:
         return ()
 
+    @property
+    def _jumps(self) -> np.ndarray:
+        """The times that another follows at once."""
+        times = self._layout.times
+        return times[:-1][np.diff(times) < 2 * INSTANT]
+
     def _step_vols(self, clock: Times, moneyness: Array, log_forward: LogForward) -> Array:
         # Two Gauss points on each piece between nodes give a step's mean variance exactly.
-        xp = numpy_for(clock, self.times)
-        nodes = xp.asarray(self.times)
+        nodes, cells = self._layout
+        xp = numpy_for(clock, nodes)
         ends = xp.sort(xp.append(clock, xp.clip(nodes, clock[0], clock[-1])))
         pieces, step = xp.diff(ends), count_below(clock[1:-1], ends[:-1], or_equal=True)
         times = (middles(ends) + np.array([[-1], [1]]) * pieces / np.sqrt(12)).ravel()
@@ -122,7 +173,7 @@ class VolGrid(Surface):
         totals = jax.ops.segment_sum(pieces[:, None] * squares, step, len(clock) - 1, True)
         rows = safe_sqrt(totals / nonzero(xp.diff(clock))[:, None])
         points = moneyness + log_forward(middles(clock))[:, None]
-        return jax.vmap(jnp.interp, (0, None, 0))(points, jnp.log(jnp.asarray(self.spots)), rows)
+        return jax.vmap(jnp.interp, (0, None, 0))(points, jnp.asarray(cells.edges[1:]), rows)
 
 
 class QuoteLayout(NamedTuple):

@@ -30,6 +30,7 @@ from diffmc.models.local_vol import LocalVol
 from diffmc.models.quanto import Quanto
 from diffmc.models.rough_bergomi import RoughBergomi
 from diffmc.models.sabr import SABR
+from diffmc.models.stochastic_local_vol import StochasticLocalVol
 from diffmc.models.surfaces import ImpliedSurface, VolGrid
 from diffmc.multilevel.result import Levels, Multilevel
 from diffmc.multilevel.study import MultilevelStudy
@@ -106,6 +107,7 @@ KINDS: dict[str, Kind] = {
     "LocalVol": Constructed(LocalVol, f"spot vol {_CARRY}", added=_KNOWN_RATE),
     "SABR": Constructed(SABR, "forward alpha beta nu rho rate rate_correlation"),
     "RoughBergomi": Constructed(RoughBergomi, f"spot xi eta hurst rho {_CARRY}"),
+    "StochasticLocalVol": Constructed(StochasticLocalVol, "heston leverage"),
     "Assets": Constructed(Assets, f"models correlation rate {_LABELS}"),
     "Quanto": Constructed(Quanto, f"model rate fx_vol correlation rate_correlation {_LABELS}"),
     "HullWhite": Constructed(HullWhite, "rate reversion vol accrual correlation forecast"),

@@ -139,9 +139,11 @@ def redirect(moved: Mapping[str, str]) -> None:
 
 def install() -> None:
     def restore(thing: Any, state: Values) -> None:
+        # A class that has a property in place of a gained field must not gain it.
+        own = {*state, *(field.name for field in dataclasses.fields(thing))}
         for cls in type(thing).__mro__:
             state = UPGRADES[cls](state) if cls in UPGRADES else state
-        vars(thing).update(state)
+        vars(thing).update({name: x for name, x in state.items() if name in own})
 
     redirect(MOVED)
     for cls in UPGRADES:

@@ -18,6 +18,7 @@ from tests.helpers import (
     decaying_vol,
     heston,
     hjm,
+    leveraged,
     libor,
     local_vol,
     merton,
@@ -36,6 +37,7 @@ ASSET_MODELS = {
     "sabr": (sabr(rate=CURVES["rate"]), {"max_step": 0.25}),
     "rough_bergomi": (rough_bergomi(**CURVES), {"max_step": 0.25}),
     "local_vol": (local_vol(**CURVES), {"max_step": 0.25, "scheme": "euler"}),
+    "leveraged": (leveraged(**CURVES), {"max_step": 0.25}),
 }
 THETA = dm.Piecewise([0.6, 2], [0.03, 0.06])
 RANDOM = {"rate": dm.HullWhite(CURVES["rate"], 0.1, 0.02), "rate_correlation": 0.3}
@@ -83,9 +85,8 @@ def test_deflated_bonds_are_martingales(name):
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.slow_except("black_scholes", "heston_qe", "libor")
 @pytest.mark.exhaustive_for("local_vol", "bates", "shifted_libor", "hjm_function", "heston_euler")
-@pytest.mark.exhaustive_for("piecewise_hybrid", "assets_and_quanto")
-@pytest.mark.exhaustive_for("scaled_libor", "hull_white")
-@pytest.mark.exhaustive_for("sabr", "rough_bergomi")
+@pytest.mark.exhaustive_for("piecewise_hybrid", "assets_and_quanto", "scaled_libor", "hull_white")
+@pytest.mark.exhaustive_for("sabr", "rough_bergomi", "leveraged")
 def test_adjoint_equals_forward(name):
     (model, settings), product = MODELS[name], smooth_product(name)
     adjoint, forward = (
@@ -98,9 +99,7 @@ def test_adjoint_equals_forward(name):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.slow_except("black_scholes", "heston_qe", "libor", "hjm")
-@pytest.mark.exhaustive_for("piecewise_hybrid")
-@pytest.mark.exhaustive_for("scaled_libor", "hull_white")
-@pytest.mark.exhaustive_for("sabr")
+@pytest.mark.exhaustive_for("piecewise_hybrid", "scaled_libor", "hull_white", "sabr", "leveraged")
 def test_first_and_second_derivatives_of_a_path_equal_differences(name):
     model, settings = MODELS[name]
     g = dm.integrand(model, smooth_product(name), **settings)

@@ -12,6 +12,7 @@ from tests.helpers import (
     gbm,
     heston,
     hjm,
+    leveraged,
     libor,
     local_vol,
     merton,
@@ -67,6 +68,7 @@ PAIRINGS = {
     "local_vol": (local_vol(), ON_ONE_ASSET),
     "sabr": (sabr(), ON_ONE_ASSET),
     "rough_bergomi": (rough_bergomi(), ON_ONE_ASSET),
+    "leveraged": (leveraged(), ON_ONE_ASSET),
     "sde": (gbm(), ON_ONE_ASSET),
     "joined": (dm.Assets([heston(rate=0.05), QUANTO], 0.5), ON_ANY_ASSETS),
     "quanto": (QUANTO, ON_ONE_ASSET),
@@ -87,9 +89,8 @@ KEYS = 32
 @pytest.mark.filterwarnings("ignore:.*the tail is heavy")
 @pytest.mark.parametrize("name", PAIRINGS)
 @pytest.mark.slow_except("libor")
-@pytest.mark.exhaustive_for("bates", "bates, continuous", "sde", "local_vol")
-@pytest.mark.exhaustive_for("joined", "quanto", "hybrid", "hull_white")
-@pytest.mark.exhaustive_for("sabr", "rough_bergomi")
+@pytest.mark.exhaustive_for("bates", "bates, continuous", "sde", "local_vol", "joined", "quanto")
+@pytest.mark.exhaustive_for("hybrid", "hull_white", "sabr", "rough_bergomi", "leveraged")
 def test_adjoint_greeks_agree_with_bumps_and_their_intervals_cover(name):
     model, products = PAIRINGS[name]
     products = [

@@ -106,6 +106,11 @@ def test_sabr_and_rough_bergomi_come_back_equal(copied):
     assert_same(dm.load(SAMPLE.with_name("format2_stochastic_vols.json")), things)
 
 
+def test_a_leveraged_model_comes_back_equal(copied):
+    assert_same(copied(helpers.leveraged()), helpers.leveraged())
+    assert_same(dm.load(SAMPLE.with_name("format2_leverage.json")), helpers.leveraged())
+
+
 def test_a_stored_surface_and_dated_trades():
     stored = dm.load(SAMPLE.with_name("format2_market.json"))
     surface, quotes = stored["surface"], market.chain().quotes

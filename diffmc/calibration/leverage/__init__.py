@@ -1,0 +1,1 @@
+"""Fitting a leverage to a surface: where its nodes lie, the particles, and the check."""
