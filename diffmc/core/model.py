@@ -158,6 +158,11 @@ class Model(Checked):
         """Whether shorter steps would leave the law of the observations as it is."""
         return stepping.scheme == "exact" and not any(isinstance(r, Interval) for r in requests)
 
+    @property
+    def _weak_order(self) -> Array | float:
+        """The power of the step's length in a price's bias."""
+        return 1.0
+
     def _vol_tolerance(self, horizon: float) -> Array | float | None:
         """If the bias of its steps is to be judged in vol: the share by which vols may be off."""
         return None

@@ -192,6 +192,10 @@ class Assets(SpotModel, Labelled):
     def _log_variance(self, horizon: float) -> Array:
         return jnp.array([part._log_variance(horizon) for part in self._parts]).max()
 
+    @property
+    def _weak_order(self) -> Array:
+        return jnp.array([part._weak_order for part in self._parts]).min()
+
     def _vol_tolerance(self, horizon: float) -> Array | None:
         each = [own for part in self._parts if (own := part._vol_tolerance(horizon)) is not None]
         return jnp.array(each).min() if each else None

@@ -126,6 +126,10 @@ class Quanto(SpotModel, Labelled):
         rate = self.rate._log_variance(horizon) if isinstance(self.rate, HullWhite) else 0
         return self.model._log_variance(horizon) + rate
 
+    @property
+    def _weak_order(self) -> Array | float:
+        return self.model._weak_order
+
     def _vol_tolerance(self, horizon: float) -> Array | float | None:
         return self.model._vol_tolerance(horizon)
 

@@ -140,6 +140,10 @@ class RoughBergomi(AssetModel):
     def _share_beside_vol(self) -> Array:
         return 1 - self.rho**2
 
+    @property
+    def _weak_order(self) -> Array:
+        return self.hurst + 0.5
+
     def _log_variance(self, horizon: float) -> Array:
         """With the asset as numeraire, a positive ``ρ`` drives the variance up without bound."""
         spread = self.eta**2 * jnp.maximum(horizon, 1e-9) ** (2 * self.hurst)

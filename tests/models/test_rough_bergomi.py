@@ -106,6 +106,14 @@ def wild(**changes):
     return rough_bergomi(**{"spot": 1, "eta": 1.9, "hurst": 0.07, "rate": 0} | changes)
 
 
+@pytest.mark.slow
+def test_a_wing_that_the_default_steps_bias_warns():
+    model, call = wild(xi=0.235**2, rho=-0.9), dm.European(1.2, 1)
+    with pytest.warns(dm.DiffmcWarning, match="time steps bias"):
+        usual = dm.price(model, call, key=0, paths=2**19)
+    assert usual.value - 0.00939 > 3 * usual.stderr  # on 1024 steps, as the manual has it
+
+
 def test_a_quantos_drift_goes_with_the_mean_vol():
     """A vol that is this rough has a mean far below its root mean square, at any step."""
     model = dm.Quanto(wild(rho=-0.3), 0, fx_vol=1, correlation=0.9)

@@ -2,8 +2,9 @@
 
 Each path of a pilot is run on the default steps, and again on halved ones through the same
 Brownian points. The halves are also taken in reverse order, which cancels most of the difference's
-noise (Giles and Szpruch, 2014). For a scheme of weak order 1 the bias is twice the mean difference.
-The pilot doubles until that is clearly within what is allowed, or clearly beyond it.
+noise (Giles and Szpruch, 2014). For a scheme of weak order ``p`` the mean difference is the share
+``1 − 2⁻ᵖ`` of the bias. The pilot doubles until that is clearly within what is allowed, or clearly
+beyond it.
 """
 
 import functools
@@ -38,6 +39,7 @@ _LEAST_PAYING = 50  # effective paths, before a small difference is believed
 # The pilot's greatest size over the run's, for a path that costs five. It is the first if the price
 # is surely right, and otherwise grows as the bias passes so many of the pilot's own errors.
 _BUDGETS, _EVIDENCE = np.array([1 / 8, 1 / 4, 1, 4]), (0.0, 1.25, 2.25)
+_SLOW_ORDER = 0.75  # below it, the differences are too noisy for a small pilot to show a bias
 
 
 class Run(NamedTuple):
@@ -66,7 +68,8 @@ def _differences(
         return None
     # Controls may have added dates to those that the sampler was made for.
     proposal = proposal_of(sampler, coarse.space) if sampler._dimension in (None, dim) else None
-    slack = contract._planned().dated_model._vol_tolerance(times[-1])
+    model = contract._planned().dated_model
+    slack, removed = model._vol_tolerance(times[-1]), 1 - 0.5**model._weak_order
 
     def sums(chunk: Array) -> Array:
         index = chunk * np.uint32(PILOT_CHUNK) + jnp.arange(PILOT_CHUNK, dtype=jnp.uint32)
@@ -79,7 +82,8 @@ def _differences(
         finer = fine.values(with_paths(fine.inputs), halves.reshape(2 * dim, -1))
         columns = z if slack is None else jnp.concatenate([z, (1 + slack) * z], -1)
         own = coarse.values(with_paths(coarse.inputs), columns)
-        bias = 2 * own[:, :PILOT_CHUNK] - finer[:, :PILOT_CHUNK] - finer[:, PILOT_CHUNK:]
+        halved = (finer[:, :PILOT_CHUNK] + finer[:, PILOT_CHUNK:]) / 2
+        bias = (own[:, :PILOT_CHUNK] - halved) / removed
         found = jnp.stack([bias, own[:, -PILOT_CHUNK:] - own[:, :PILOT_CHUNK]])
         if proposal is not None:
             found *= jnp.exp(proposal._log_weight(z))[None, None]
@@ -127,6 +131,7 @@ def _search(
     sums = _differences(contract, sampler, stream_key(key, Stream.STEP_BIAS.value))
     if sums is None:
         return jnp.zeros(run.value.shape, bool), (jnp.zeros(run.value.shape),) * 4
+    slow = contract._planned().dated_model._weak_order < _SLOW_ORDER
 
     def pilot(chunks: Array, totals: Array) -> tuple[Array, ...]:
         return jnp.full(run.value.shape, chunks.astype(float) * PILOT_CHUNK), *totals
@@ -138,8 +143,8 @@ def _search(
         blind = (count * run.ess < _LEAST_PAYING * run.paths) & (limit < jnp.inf)
         unsure = (abs(bias - limit) < 2.5 * error) | (bias > limit) & ~biased
         may_miss = bias + 2.5 * error > jnp.maximum(limit, 3 * run.stderr)
-        evidence = may_miss * sum((bias > least * error).astype(int) for least in _EVIDENCE)
-        budget = jnp.asarray(_BUDGETS)[evidence] * run.paths
+        evidence = sum((bias > least * error).astype(int) for least in _EVIDENCE)
+        budget = jnp.asarray(_BUDGETS)[may_miss * jnp.maximum(evidence, 2 * slow)] * run.paths
         return biased, (unsure | blind) & (count < budget)
 
     def doubled(state: tuple[Array, Array]) -> tuple[Array, Array]:
