@@ -70,6 +70,7 @@ def on_an_asset(strike, higher, barrier):
     return [*calls, dm.European(strike, 1, "put"), dm.European(higher, 1, "put"), *barriers]
 
 
+@pytest.mark.exhaustive_for("float32-Bates")
 @pytest.mark.parametrize("kind", USUAL)
 @seeded
 @given(st.data(), KEYS, between(50, 150), between(0, 50), between(40, 99), sizes(-3, 3, False))

@@ -197,6 +197,7 @@ JOBS = [
 @pytest.mark.exhaustive_for(
     *("local_vol", "fitted_sampler", "bermudan", "strata_and_a_shift", "bumps", "barrier"),
     *("users_model", "payoff_terms", "hjm_bermudan", "knots", "scores_with_dividends"),
+    *("terms_of_a_list", "gamma_of_an_equation", "jumps_inside_steps"),
 )
 @pytest.mark.parametrize("job", JOBS, ids=lambda job: job.__name__)
 def test_new_dates_compile_nothing_and_give_what_constant_dates_do(job, monkeypatch):

@@ -35,7 +35,7 @@ JOBS = {
 
 
 @pytest.mark.slow_except("greeks")
-@pytest.mark.exhaustive_for("grad", "libor", "surface")  # a minute each, to search for leaks
+@pytest.mark.exhaustive_for("grad", "libor", "surface", "controls", "bump")  # slow to seek leaks
 @pytest.mark.parametrize("name", JOBS)
 def test_rank_promotion_may_be_forbidden_and_leaks_checked(name):
     with jax.numpy_rank_promotion("raise"), jax.checking_leaks():

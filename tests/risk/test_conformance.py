@@ -90,6 +90,7 @@ KEYS = 32
 @pytest.mark.parametrize("name", PAIRINGS)
 @pytest.mark.slow_except("libor")
 @pytest.mark.exhaustive_for("bates", "bates, continuous", "sde", "local_vol", "joined", "quanto")
+@pytest.mark.exhaustive_for("merton", "assets")
 @pytest.mark.exhaustive_for("hybrid", "hull_white", "sabr", "rough_bergomi", "leveraged")
 def test_adjoint_greeks_agree_with_bumps_and_their_intervals_cover(name):
     model, products = PAIRINGS[name]
