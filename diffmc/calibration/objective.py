@@ -88,13 +88,12 @@ def easier_to_price(
 ) -> list[Any]:
     """Vanillas the other way round where ``flip`` says, and Europeans conditioned if ``smooth``."""
     other = {"call": "put", "put": "call", "payer": "receiver", "receiver": "payer"}
-    lawful = smooth and getattr(model, "discrete_dividends", True) is None
 
     def easier(product: Any, flipped: bool) -> Any:
         if not is_vanilla(model, product):
             return product
         changes: dict[str, Any] = {"kind": other[product.kind]} if flipped else {}
-        if isinstance(product, European) and lawful:
+        if isinstance(product, European) and smooth:
             changes["smooth"] = True
         return edited(product, **changes)  # its checks, which are slow, cannot depend on these
 

@@ -187,7 +187,8 @@ class Conditional(OfAsset):
     """The spot's ``Law`` on ``date``, given at least everything up to ``start``.
 
     A product that can do without says when it wants the law: ``"wanted"`` for its prices, or
-    ``"optional"`` if the engine has a use for it. Otherwise it then sees None.
+    ``"optional"`` if the engine has a use for it. Otherwise, or if the model has no such law, it
+    then sees None.
     """
 
     start: np.ndarray

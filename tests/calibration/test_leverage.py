@@ -21,8 +21,8 @@ def flat(time, strike):
     return 0.3 + 0 * strike
 
 
-def assert_reprices(model, vol, expiries, largest=10, mean=3):
-    misses = 1e4 * abs(vol_misses(model, vol, expiries, paths=2**18))
+def assert_reprices(model, vol, expiries, largest=10, mean=3, paths=2**18):
+    misses = 1e4 * abs(vol_misses(model, vol, expiries, paths))
     assert misses.max() <= largest
     assert misses.mean() <= mean
 
@@ -132,7 +132,8 @@ def test_the_2011_spx_surface():
     chain = dm.market.Chain(table, today="2011-01-24", spot=1290.59)
     surface = dm.market.fit_surface(chain)
     model = dm.Heston(chain.spot, 0.02, 2, 0.06, 0.6, -0.7, chain.rate, chain.dividend)
-    assert_reprices(dm.fit_leverage(model, surface, key=0), surface.vol, chain.forwards.time, 12)
+    fit = dm.fit_leverage(model, surface, key=0)
+    assert_reprices(fit, surface.vol, chain.forwards.time, paths=2**20)
 
 
 @pytest.mark.exhaustive

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import diffmc as dm
-from tests.helpers import assert_agrees, black_scholes
+from tests.helpers import assert_agrees, assert_trees_close, black_scholes
 
 RATE = dm.HullWhite(0.03, 0.1, 0.02)
 ABROAD = dm.Quanto(black_scholes(spot=95, vol=0.3), RATE, 0.15, -0.5)
@@ -41,3 +41,23 @@ def test_calibrate():
     free = ["models[1].correlation"]
     fit = dm.calibrate(MODEL, [CALL], [exact(correlation=0.2)], free=free, key=0)
     assert fit.model.models[1].correlation == pytest.approx(0.2, abs=0.01)
+
+
+def without_a_last_move(name, vol):
+    if name == "sabr":
+        return dm.SABR(100, 10 * vol, 0.5, 0.3, -0.2), "alpha"
+    if name == "hybrid":
+        return dm.LocalVol(100, dm.VolGrid([0], [70, 130], [[vol, vol]]), RATE), "vol"
+    return black_scholes(vol=vol, discrete_dividends=dm.Dividends([0.4], [3])), "vol"
+
+
+@pytest.mark.parametrize("name", ["sabr", "hybrid", "dividends"])
+@pytest.mark.exhaustive_for("hybrid", "dividends")
+def test_a_model_with_no_law_for_its_last_move_is_calibrated_on_plain_payoffs(name):
+    (model, free), (start, _) = (without_a_last_move(name, vol) for vol in (0.2, 0.3))
+    settings = {"key": 0, "paths": 2**14, "max_step": 0.25}
+    calls, smoothed = ([dm.European(k, 1, smooth=x) for k in (90, 110)] for x in (False, True))
+    prices = dm.price(model, smoothed, **settings).value
+    assert prices == pytest.approx(dm.price(model, calls, **settings).value)
+    fit = dm.calibrate(start, calls, prices, free=free, **settings)
+    assert_trees_close(fit.model, model, rtol=0.02)

@@ -96,7 +96,7 @@ def test_continuous_barriers(point):
         equation = SabrEquation(*point[:4], expiry=1, points=80, lower=barrier)
         wanted.append(equation.solved(equation.puts([1]), *point[2:])[0].ev(1, np.log(point[1])))
     calls = [dm.Barrier(1, 1, barrier, "down-and-out") for barrier in barriers]
-    found, wanted = dm.price(dm.SABR(*point), calls, key=0, paths=2**17), np.array(wanted)
+    found, wanted = dm.price(dm.SABR(*point), calls, key=0, paths=2**19), np.array(wanted)
     assert_agrees(found, wanted, cap=0.01 * wanted, bias=0.003 * wanted)
 
 

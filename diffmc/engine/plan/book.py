@@ -49,7 +49,7 @@ def calendar_of(product: Product, model: Model) -> Calendar:
     facts = product._watches_today, doubts, product._discontinuous
     calendar = Calendar(schedule.observe, payments, None, *facts)
     for request in calendar.requests:
-        if not (isinstance(request, Conditional) and request.need == "optional"):
+        if not isinstance(request, Conditional) or request.need == "needed":
             check_serves(model, request, name)
         if (asset := asset_of(request)) is not None and asset >= (count := model.assets or 1):
             raise ValueError(

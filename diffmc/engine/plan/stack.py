@@ -68,11 +68,12 @@ class Calendar:
                 raise ValueError(
                     f"{name} takes the law of a move, which the likelihood ratio fixes"
                 )
-            if entry.need == "optional":
-                useful = estimator.condition != "never" and isinstance(entry, model.observables)
-                return entry if useful and not estimator.scores else None
-            unwanted = entry.need == "wanted" and (estimator.scores or estimator.searching)
-            return None if unwanted else entry
+            if entry.need == "needed":
+                return entry
+            wanted = entry.need == "wanted"
+            useful = not estimator.searching if wanted else estimator.condition != "never"
+            shown = isinstance(entry, model.observables) and not estimator.scores
+            return entry if useful and shown else None
 
         observe = jax.tree.map(kept, self.observe, is_leaf=is_observable)
         centred = estimator.condition == "derivatives" and Likelihood in model.observables
@@ -167,7 +168,7 @@ class Stack(NamedTuple):
         if not is_observable(entry):
             return jnp.asarray(entry)[..., None]
         observed = next(observations)
-        if observed is None and entry.need != "optional":
+        if observed is None and entry.need == "needed":
             name = type(self.terms).__name__
             raise TypeError(f"{name} needs {entry._description}, which this model lacks")
         if isinstance(observed, Law) and self.estimator.condition == "values":
