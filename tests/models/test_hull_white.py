@@ -59,7 +59,7 @@ def test_formulae_give_the_reference_prices():
 @pytest.mark.parametrize("kind", ["caplet", "european_swaption", "two_curve_swaption"])
 def test_simulation_gives_the_reference_prices(kind):
     for row in cases(kind):
-        estimate = dm.price(model_of(row), product_of(row), key=0, sampler=dm.Sobol())
+        estimate = dm.price(model_of(row), product_of(row), key=0, sampler=dm.Sobol(), paths=2**18)
         assert_agrees(estimate, row["check"], cap=5e-4 * row["check"])
 
 

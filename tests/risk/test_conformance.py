@@ -21,11 +21,17 @@ from tests.helpers import (
     two_assets,
 )
 
+
+def root(x):
+    """With a finite slope, for a spot that is absorbed at zero."""
+    return x / jnp.sqrt(x + 1e-3)
+
+
 DATES = [0.5, 1.0]
 ON_ANY_ASSETS = [
     dm.Rainbow(100, 1, "min", "put"),
     dm.Autocallable(100, DATES, 0.05, trigger=1.05, coupon_barrier=0.9, knock_in=0.8),
-    dm.Payoff(lambda s: dm.indicator(s[0].sum() - s[1].sum()) * jnp.sqrt(s[1].sum()), DATES),
+    dm.Payoff(lambda s: dm.indicator(s[0].sum() - s[1].sum()) * root(s[1].sum()), DATES),
     dm.Bermudan(dm.Rainbow(105, 1, "min", "put"), DATES, pilot=2**15),
 ]
 ON_DATES = [
@@ -98,7 +104,8 @@ def test_adjoint_greeks_agree_with_bumps_and_their_intervals_cover(name):
         dm.fit_exercise(model, each, key=0, max_step=0.25) if type(each) is dm.Bermudan else each
         for each in products
     ]
-    paths = 2**12 * {dm.Merton: 2, dm.Bates: 3}.get(type(model), 1)
+    noisier = {dm.Merton: 2, dm.Bates: 3, dm.HullWhite: 2, dm.StochasticLocalVol: 8}
+    paths = 2**12 * noisier.get(type(model), 1)
     settings = {"max_step": 0.25, "paths": paths, "sampler": dm.Plain()}
     adjoint, bumped = (
         [
