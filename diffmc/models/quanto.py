@@ -82,7 +82,7 @@ class Quanto(SpotModel, Labelled):
         self.correlation = as_array("correlation", following(assets, "correlation", correlation))
 
     assets, schemes, coupled_schemes = map(_of_the_model, ("assets", "schemes", "coupled_schemes"))
-    _is_smooth, _drops = map(_of_the_model, ("_is_smooth", "_drops"))
+    _is_smooth, _drops, _weak_order = map(_of_the_model, ("_is_smooth", "_drops", "_weak_order"))
     _has_local_parameters = _of_the_model("_has_local_parameters")
     _may_jump_in_time, _spot_today = map(_of_the_model, ("_may_jump_in_time", "_spot_today"))
     _spot_correlation = _of_the_model("_spot_correlation")
@@ -125,10 +125,6 @@ class Quanto(SpotModel, Labelled):
     def _log_variance(self, horizon: float) -> Array | float:
         rate = self.rate._log_variance(horizon) if isinstance(self.rate, HullWhite) else 0
         return self.model._log_variance(horizon) + rate
-
-    @property
-    def _weak_order(self) -> Array | float:
-        return self.model._weak_order
 
     def _vol_tolerance(self, horizon: float) -> Array | float | None:
         return self.model._vol_tolerance(horizon)

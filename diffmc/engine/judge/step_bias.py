@@ -22,6 +22,7 @@ from diffmc.core.doubts import Doubt
 from diffmc.core.estimate import Estimate
 from diffmc.core.inputs import placed
 from diffmc.core.limits import MAX_DIM, MAX_STEPS, PILOT_CHUNK
+from diffmc.core.model import Model
 from diffmc.core.modules import edited
 from diffmc.engine.kernel import Estimator
 from diffmc.engine.plan.contract import Discounted
@@ -52,7 +53,7 @@ class Run(NamedTuple):
 
 
 def _differences(
-    contract: Discounted | Planned, sampler: Sampler, key: Key
+    contract: Discounted | Planned, model: Model, sampler: Sampler, key: Key
 ) -> Callable[[Array], Array] | None:
     """From a chunk's number to sums over its paths; None if the steps cannot be halved.
 
@@ -68,7 +69,6 @@ def _differences(
         return None
     # Controls may have added dates to those that the sampler was made for.
     proposal = proposal_of(sampler, coarse.space) if sampler._dimension in (None, dim) else None
-    model = contract._planned().dated_model
     slack, removed = model._vol_tolerance(times[-1]), 1 - 0.5**model._weak_order
 
     def sums(chunk: Array) -> Array:
@@ -128,10 +128,11 @@ def with_pilots_added(total: Estimate, parts: Sequence[Estimate], weights: np.nd
 def _search(
     contract: Discounted | Planned, sampler: Sampler, key: Key, run: Run, devices: int
 ) -> Any:
-    sums = _differences(contract, sampler, stream_key(key, Stream.STEP_BIAS.value))
+    model = contract._planned().dated_model
+    sums = _differences(contract, model, sampler, stream_key(key, Stream.STEP_BIAS.value))
     if sums is None:
         return jnp.zeros(run.value.shape, bool), (jnp.zeros(run.value.shape),) * 4
-    slow = contract._planned().dated_model._weak_order < _SLOW_ORDER
+    slow = model._weak_order < _SLOW_ORDER
 
     def pilot(chunks: Array, totals: Array) -> tuple[Array, ...]:
         return jnp.full(run.value.shape, chunks.astype(float) * PILOT_CHUNK), *totals

@@ -64,11 +64,11 @@ class Calendar:
         def kept(entry: Any) -> Any:
             if not isinstance(entry, Conditional):
                 return entry
-            if entry.need == "needed" and estimator.scores:
-                raise ValueError(
-                    f"{name} takes the law of a move, which the likelihood ratio fixes"
-                )
             if entry.need == "needed":
+                if estimator.scores:
+                    raise ValueError(
+                        f"{name} takes the law of a move, which the likelihood ratio fixes"
+                    )
                 return entry
             wanted = entry.need == "wanted"
             useful = not estimator.searching if wanted else estimator.condition != "never"
