@@ -18,8 +18,12 @@ from diffmc.engine.kernel import Integrand
 from diffmc.engine.plan.contract import integrand
 from diffmc.engine.price import expectation, price
 from diffmc.engine.simulate import simulate
+from diffmc.exercise.american import American
 from diffmc.exercise.bermudan import Bermudan
 from diffmc.exercise.bounds import fit_exercise, upper_bound
+from diffmc.exercise.cancellable import Cancellable
+from diffmc.exercise.future.cva import CVA
+from diffmc.exercise.future.exposure import Exposure, exposure
 from diffmc.lifecycle.as_of import as_of
 from diffmc.models.assets import Assets
 from diffmc.models.black_scholes import BlackScholes
@@ -81,11 +85,13 @@ _pickles.install()
 __version__ = "0.1.0"
 
 __all__ = [
+    "CVA",
     "GHS",
     "HJM",
     "LSIS",
     "SABR",
     "SDE",
+    "American",
     "Antithetic",
     "Asian",
     "Assets",
@@ -98,6 +104,7 @@ __all__ = [
     "Bermudan",
     "BlackScholes",
     "Calibration",
+    "Cancellable",
     "Cap",
     "Caplet",
     "Comparison",
@@ -111,6 +118,7 @@ __all__ = [
     "Doubt",
     "Estimate",
     "European",
+    "Exposure",
     "FittedSampler",
     "FlexCap",
     "ForwardStart",
@@ -152,6 +160,7 @@ __all__ = [
     "closed_form",
     "compare",
     "expectation",
+    "exposure",
     "extend",
     "factor_loadings",
     "fit",

@@ -7,14 +7,32 @@ import numpy as np
 
 from diffmc.core.extras import optional
 from diffmc.core.inputs import check_type
+from diffmc.exercise.future.exposure import Exposure
 from diffmc.market.surface import FittedSurface
 from diffmc.multilevel.study import MultilevelStudy
 
-__all__ = ["multilevel", "smiles"]
+__all__ = ["exposure", "multilevel", "smiles"]
 
 
 def _figure(**settings: Any) -> Any:
     return optional("matplotlib.pyplot", "plot", "a plot").figure(layout="constrained", **settings)
+
+
+def exposure(profile: Exposure, title: str | None = None, *, level: float = 0.95) -> Any:
+    """Both sides' discounted means with their 95% intervals, and the quantile at ``level``."""
+    check_type("profile", profile, Exposure, "what exposure returns")
+    figure = _figure(figsize=(7, 4))
+    panel, dates = figure.subplots(), profile.dates
+    panel.plot(dates, profile.quantile(level), "--", label=f"{100 * level:g}% quantile")
+    for name, side in ("positive", profile.positive), ("negative", profile.negative):
+        (line,) = panel.plot(dates, side.value, label=f"expected {name}, discounted")
+        panel.fill_between(dates, *side.interval(), color=line.get_color(), alpha=0.3, linewidth=0)
+    panel.axhline(0, color="k", linewidth=0.5)
+    panel.set(xlabel="years", ylabel="exposure")
+    panel.legend(fontsize="small")
+    if title is not None:
+        figure.suptitle(title)
+    return figure
 
 
 def multilevel(study: MultilevelStudy, title: str | None = None) -> Any:

@@ -91,6 +91,11 @@ def after_steps(start: Any, x: Array, steps: Any) -> Array:
     return jnp.where(today, start, take_rows(x, numpy_for(steps).maximum(steps - 1, 0)))
 
 
+def after_events(start: Any, x: Array, counts: Array) -> Array:
+    """As ``after_steps``, for counts that a schedule has passed on, and so may be floats."""
+    return take_rows(prepend(start, x), jnp.asarray(counts).astype(np.int32))
+
+
 def with_paths(tree: Any, paths: int = 1) -> Any:
     """Give every leaf a last axis of ``paths`` copies."""
     return jax.tree.map(

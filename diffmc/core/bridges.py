@@ -10,11 +10,12 @@ Where the variance moves with the spot, they are taken in the coordinate of a ``
 """
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import log_ndtr
+from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Float
 
 from diffmc.core.arrays import prepend, running_product
@@ -27,6 +28,7 @@ from diffmc.core.special import safe_sqrt, scaled_tail
 
 PerStep = Float[Array, " steps"]
 
+_DRAW_WIDTH = 0.25  # of a normal, over which derivatives spread a drawn passage
 _FAR = 12.0  # beyond this the variance of the hitting time is lost to cancellation
 
 
@@ -37,13 +39,14 @@ class Bridges(eqx.Module):
         start, end: Each step's ends. An end differs from the next start where the path jumps.
         variance: None if the path is to be seen on its steps alone.
         skew: How the variance moves with the path within each step, if it does.
-        normal: An independent normal for each step, where one is needed.
+        normal: An independent normal for each step, if an extreme or a passage is to be drawn.
         used: Which steps belong to the interval. The rest are padding.
         loose_start, loose_end: The ends that are random, and are shared with no other step.
         growth_start, growth_end: The interest from each end to the end of the interval.
         final: The value at the interval's end.
         loose_final: Whether that differs from the last step's end.
         vol_may_vanish: Whether only some steps may lack variance, and so jump at a barrier.
+        times: When each step ends.
     """
 
     start: PerStep
@@ -60,6 +63,7 @@ class Bridges(eqx.Module):
     loose_final: Array
     log: bool = eqx.field(static=True)
     vol_may_vanish: bool = eqx.field(static=True)
+    times: PerStep | None = None
 
     def _lamperti(self, y: Array) -> Array:
         return y if self.skew is None else self.skew.to_lamperti(y)
@@ -113,7 +117,24 @@ class Bridges(eqx.Module):
             ends = jnp.where(self.loose_end > 0, safe_a * kink(b, width), 0)
             starts = jnp.where(self.loose_start > 0, safe_b * kink(a, width), 0)
             bridged += 2 * (ends + starts) / variance
-        return jnp.where(random, bridged, straight), last
+        return jnp.where(random, self._drawn(bridged), straight), last
+
+    def _drawn(self, chances: Array) -> Array:
+        """With a ``normal``, 0 or 1 in place of each chance."""
+        if self.normal is None:
+            return chances
+        sure = 16 * jnp.finfo(chances.dtype).eps
+        level = ndtri(jnp.clip(chances, sure, 1 - sure))
+        drawn = indicator(level - self.normal, width=_DRAW_WIDTH)
+        return jnp.where(chances < sure, 0, jnp.where(chances > 1 - sure, 1, drawn))
+
+    def _by(self, dates: Array, chances: Array, last: Array) -> Array:
+        """From the chances of surviving each step, that of surviving until each date."""
+        if self.times is None:
+            raise TypeError("for future values, the model's Bridges must have their times")
+        late = self.times[None] > dates[:, None] * (1 + 4 * jnp.finfo(dates.dtype).eps) + 1e-10
+        alive = prepend(1, running_product(chances))[(~late).sum(1)]
+        return alive * jnp.where((late * self.used[None]).any(1), 1, last)
 
     def survival(self, barrier: Array, side: str) -> Array:
         """The chance that the spot never reached a barrier that lies ``"down"`` or ``"up"``."""
@@ -125,6 +146,13 @@ class Bridges(eqx.Module):
 
         It is not the product of the two one-sided chances, unless the steps are short.
         """
+        chances, last = self._chances_between(lower, upper)
+        return running_product(chances)[-1] * last
+
+    def _survival_by(self, dates: Array, barrier: Array, side: str) -> Array:
+        return self._by(dates, *self._chances(*self._distances(barrier, side)))
+
+    def _chances_between(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         down, up = self._distances(lower, "down"), self._distances(upper, "up")
         # On the steps alone, and in a step without variance, only the nearer barrier matters.
         a, b, final = (jnp.minimum(x, y) for x, y in zip(down, up, strict=True))
@@ -134,11 +162,21 @@ class Bridges(eqx.Module):
             deviation = jnp.sqrt(jnp.where(random, self.variance, 1))
             a, b, width = (x / deviation for x in (down[0], down[1], down[0] + up[0]))
             bridged = staying_chance(a, b, width, self.loose_start, self.loose_end)
-            chances = jnp.where(random, bridged, chances)
-        return running_product(chances)[-1] * last
+            chances = jnp.where(random, self._drawn(bridged), chances)
+        return chances, last
 
     def touch(self, barrier: Array, side: str) -> Array:
         """The mean of a unit that is paid at the first hit and earns interest to the end."""
+        return self._touch(barrier, side, 1.0, 1.0)
+
+    def _spot_at_touch(self, barrier: Array, side: str) -> Array:
+        """The same for the spot, which is beyond the barrier if it began there or has jumped."""
+        a, level = self._distances(barrier, side)[0], jnp.exp if self.log else jnp.asarray
+        return self._touch(
+            barrier, side, jnp.where(a > 0, barrier, level(self.start)), level(self.final)
+        )
+
+    def _touch(self, barrier: Array, side: str, amounts: Any, final_amount: Any) -> Array:
         a, b, final = self._distances(barrier, side)
         chances, last = self._chances(a, b, final)
         alive = prepend(1, running_product(chances))
@@ -153,7 +191,7 @@ class Bridges(eqx.Module):
         plain = 1 - self._chances(a, b, final, kinks=False)[0]
         at_the_end = jnp.exp(self.growth_end)
         early = (1 - chances) * at_the_end + plain * (jnp.exp(growth) - at_the_end)
-        return (alive[:-1] * early).sum() + alive[-1] * (1 - last)
+        return (alive[:-1] * early * amounts).sum() + alive[-1] * (1 - last) * final_amount
 
 
 def _hitting_time(a: Array, b: Array, variance: Array) -> tuple[Array, Array]:

@@ -130,6 +130,8 @@ class Checked(_Base):
 
     _dates: ClassVar[tuple[str, ...]] = ()  # the constructor's arguments that may be calendar dates
     _holds_many: ClassVar[bool] = False  # whether it takes any iterable of other objects
+    # Whether its parts have a first axis over like objects, so that its own rules must cover them.
+    _holds_stacks: ClassVar[bool] = False
 
     @classmethod
     def _when_written(cls, waiting: Dated) -> Dated:
@@ -206,7 +208,8 @@ def _modules(tree: Any) -> Iterator[Checked]:
     for node in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Checked)):
         if isinstance(node, Checked):
             yield node
-            yield from _modules([getattr(node, f.name) for f in dataclasses.fields(node)])
+            if not node._holds_stacks:
+                yield from _modules([getattr(node, f.name) for f in dataclasses.fields(node)])
 
 
 def enforce_rules(tree: Any, *, advise: bool = True) -> None:

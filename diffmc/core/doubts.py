@@ -43,6 +43,9 @@ class Doubt(enum.IntFlag):
     POOR_EXERCISE = enum.auto()
     EX_DIVIDEND = enum.auto()
     SLOW_LEVELS = enum.auto()
+    FEW_EXERCISES = enum.auto()
+    POOR_REGRESSION = enum.auto()
+    FIXED_VALUES = enum.auto()
 
 
 ABOUT_INPUTS = Doubt.INVALID_INPUT | Doubt.IMPLAUSIBLE_INPUT
@@ -93,8 +96,8 @@ EXPLANATIONS = {
         "it continuous, or use method='likelihood_ratio' with scheme='euler'"
     ),
     Doubt.FIXED_POLICY: (
-        "second derivatives miss how a Bermudan's exercise moves; for gamma in the spot use "
-        "method='bump' or 'likelihood_ratio', and otherwise take differences of greeks"
+        "second derivatives miss how an exercise policy or a regression moves; use dm.hessian, "
+        "which fits it again"
     ),
     Doubt.ON_A_BOUND: (
         "a parameter is on a bound, such as a correlation of ±1, v0 = 0 or kappa × theta = 0, "
@@ -143,6 +146,18 @@ EXPLANATIONS = {
     Doubt.SLOW_LEVELS: (
         "the levels' variance does not fall as the steps shrink, so multilevel costs more than "
         "one level and its bias is unsure; use price with a short max_step"
+    ),
+    Doubt.FEW_EXERCISES: (
+        "the American's dates are so far apart that their correction is over 1% of its value, and "
+        "may leave a bias; raise its steps"
+    ),
+    Doubt.POOR_REGRESSION: (
+        "on fresh paths, the regression for a future value misses the realised cash flows by over "
+        "5% of that value; use a larger pilot, or give your own product a path_state"
+    ),
+    Doubt.FIXED_VALUES: (
+        "with a margin period the collateral comes from a regression, and derivatives miss how "
+        "that moves; take differences of prices on one key, each of which fits it again"
     ),
 }
 

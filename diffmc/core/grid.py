@@ -26,6 +26,16 @@ def _nearest(times: Any, dates: Any) -> Any:
     return count_below((times[1:] + times[:-1]) / 2, dates)
 
 
+def reached(events: ArrayLike, dates: ArrayLike) -> np.ndarray:
+    """For each date, how many of some increasing times are not after it."""
+    return np.searchsorted(events, np.add(dates, 100 * _SAME_DATE), "right")
+
+
+def preceding(dates: ArrayLike, events: ArrayLike) -> np.ndarray:
+    """For each event, how many of some increasing dates are before it."""
+    return np.searchsorted(dates, np.subtract(events, 100 * _SAME_DATE))  # type: ignore[return-value]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class TimeGrid:
     """Increasing times that start at zero.

@@ -112,6 +112,10 @@ class Model(Checked):
         """Whether a spot falls on known dates, by amounts that are parameters."""
         return False
 
+    @property
+    def _drop_dates(self) -> Times:
+        return ()
+
     def _drops_on(self, dates: Sequence[float]) -> Array | None:
         """For each asset, whether it does so on one of the dates, with no other just before."""
         return None

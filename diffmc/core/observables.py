@@ -80,6 +80,13 @@ class Variance(_OnDate, OfAsset):
     _description = "a stochastic variance"
 
 
+class Hidden(_OnDate, OfAsset):
+    """An entry of the state of a user's model, which products do not see. Today it shows 0."""
+
+    entry: int = eqx.field(static=True, default=0, kw_only=True)
+    _description = "a hidden state"
+
+
 class Forward(Observable):
     """The simple rate for the model's period that begins at ``start``; by default, the fixing."""
 
@@ -126,6 +133,7 @@ class Interval(OfAsset):
     start: np.ndarray
     bridge: bool = eqx.field(static=True)
     _description = "one asset's path between dates"
+    _is_drawn: ClassVar[bool] = True  # from each step's bridge, by one more normal
 
     def __init__(
         self,
@@ -144,6 +152,14 @@ class Interval(OfAsset):
 class Survival(Interval):
     """Shows the ``Bridges``, which have ``survival``, ``survival_between`` and ``touch``."""
 
+    _is_drawn = False
+    __init__ = Interval.__init__
+
+
+class Passage(Survival):
+    """``Bridges`` that draw whether a barrier was reached, where a choice may depend on that."""
+
+    _is_drawn = True
     __init__ = Interval.__init__
 
 

@@ -46,6 +46,19 @@ class Route(NamedTuple):
     paying: int
 
 
+class Memory(NamedTuple):
+    """What a product's past leaves on one path, with an entry for each date in every array.
+
+    Its value is taken to be ``alive`` times a function of the ``leading`` entries, the model's
+    state and the ``trailing`` entries. That function is one of two, as ``switch`` is 0 or 1.
+    """
+
+    leading: tuple[Array, ...] = ()
+    trailing: tuple[Array, ...] = ()
+    alive: Array | None = None
+    switch: Array | None = None
+
+
 class Product(Checked):
     """Subclasses implement ``schedule`` and ``cashflows``. Their arrays are contract terms."""
 
@@ -56,6 +69,8 @@ class Product(Checked):
     one_asset: ClassVar[bool] = False  # whether to refuse a model whose spot is a vector
     # Whether every array in its schedule runs over its payments, so that the engine can pad them.
     _is_a_strip: ClassVar[bool] = False
+    # Whether each of its payments is a value of its own. It is then alone in its book.
+    _is_a_profile: ClassVar[bool] = False
 
     @classmethod
     def _when_written(cls, waiting: Dated) -> Dated:
@@ -78,6 +93,11 @@ class Product(Checked):
     def _discontinuous(self) -> bool | None:
         """Whether a path's payoff jumps as the parameters move, so that a bump must be wide."""
         return None if self.continuous_derivatives is None else self.continuous_derivatives < 0
+
+    @property
+    def _has_light_tails(self) -> bool:
+        """Whether, on smooth paths, no path's own derivatives need be watched for their size."""
+        return False
 
     @property
     def _levels(self) -> tuple[Array, ...]:
@@ -112,6 +132,32 @@ class Product(Checked):
         """The ``Doubt`` bits that apply to its price under the model. Numbers may be traced."""
         return 0
 
+    @property
+    def _contents(self) -> tuple["Product", ...]:
+        """The products whose own code makes its cash flows."""
+        return (self,)
+
+    def _prepared(self, model: Model) -> tuple["Product", Schedule]:
+        """What a program is to run in its place, under that model."""
+        return self, self.schedule(model)
+
+    def _to_remember(self, model: Model, dates: np.ndarray) -> Any:
+        """What ``_memory`` must see, as in a schedule; None if the model's state says it all."""
+        return None
+
+    def _memory(self, observed: Any, wanted: Any) -> Memory:
+        """On the dates that ``_to_remember`` was given, and from nothing that is later."""
+        raise NotImplementedError
+
+    def path_state(self, observed: Any) -> Float[Array, " state"] | None:
+        """What the value of its later cash flows depends on, with what matters most first.
+
+        It serves ``Bermudan``, ``Cancellable``, ``CVA`` and ``exposure``, which add the model's
+        own state. ``observed`` is as for ``cashflows``, but whatever is still to come holds its
+        present level. By default the state is inferred from the cash flows.
+        """
+        return None
+
     @abc.abstractmethod
     def schedule(self, model: Model) -> Schedule:
         """The dates. ``model`` is there for its static facts, such as its tenor dates."""
@@ -130,6 +176,15 @@ class Exercised(Product):
 
     policy: eqx.AbstractVar[Any]
 
+    @property
+    def _risk_doubts(self) -> int:
+        """The ``Doubt`` bits for first derivatives that hold its fitted policy fixed."""
+        return 0
+
+    def _needs_fit(self, model: Model) -> bool:
+        """Whether its policy is fitted to paths, and so moves with the parameters."""
+        return True
+
     def _with_policy(self, policy: Any) -> Self:
         return edited(self, policy=policy)
 
@@ -138,10 +193,19 @@ class Exercised(Product):
         """``contract`` holds the model, the time steps and this product alone."""
 
 
+class Prepared(Product):
+    """What ``_prepared`` makes of another product. It is never asked for a schedule."""
+
+    def schedule(self, model: Model) -> Schedule:
+        raise NotImplementedError
+
+
 class Exercisable(Product):
     """A product that ``Bermudan`` can exercise early. By default it is an option on the spots."""
 
     expiry: eqx.AbstractVar[float]
+    # Whether what it pays on a date can be valued on an earlier one, when notice is given.
+    _is_valued_early: ClassVar[bool] = False
 
     @property
     def _convex(self) -> bool:
@@ -158,10 +222,14 @@ class Exercisable(Product):
             raise ValueError(f"dates must end by the expiry, {self.expiry:g}; got {dates[-1]:g}")
         return dates if dates[-1] > self.expiry - 1e-6 else (*dates, self.expiry)
 
-    def _on_exercise(self, model: Model, dates: np.ndarray) -> tuple[Any, Any]:
-        """On those dates, the observables for ``cashflows``, and any more for the state."""
+    def _on_exercise(self, model: Model, dates: np.ndarray, notice: float) -> tuple[Any, Any]:
+        """``notice`` before each date: what ``cashflows`` must see, and more for the state."""
         self.schedule(model)  # for its checks
-        return Spot(dates), None
+        return Spot(dates - notice), None
+
+    def _in_the_money(self, observed: Any) -> tuple[Array, Array] | None:
+        """If the payoff jumps: the ``indicator`` that it pays, and what it then pays."""
+        return None
 
     @abc.abstractmethod
     def _state(self, observed: Any, besides: Any) -> Float[Array, " state"]:

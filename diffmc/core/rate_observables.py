@@ -1,5 +1,6 @@
 """Rates and legs on a product's own dates, where ``Forward`` and ``Annuity`` take the model's."""
 
+import equinox as eqx
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -57,3 +58,29 @@ class FloatingLeg(Observable):
 
     def __init__(self, date: ArrayLike, edges: ArrayLike) -> None:
         (self.date,), (self.edges,) = _alike(date), _alike(edges)
+
+
+class Swaps(Observable):
+    """The value on each of some increasing dates of all that many swaps pay after it.
+
+    Attributes:
+        payments, amounts: Fixed cash flows.
+        starts, ends, notionals: Each notional is paid at its end, times 1 + its period's interest.
+        owed, unfixed: For each payment how many dates are before it, and for each start how many
+            are not after it.
+        running: For each date, the periods that have begun and not ended. −1 fills the rest.
+        around: For each start, the two dates between which its fixing is interpolated.
+        compounded: Whether the interest is the overnight rate's, and not a term rate's.
+    """
+
+    payments: np.ndarray
+    amounts: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+    notionals: np.ndarray
+    owed: np.ndarray
+    unfixed: np.ndarray
+    running: np.ndarray
+    around: np.ndarray
+    compounded: bool = eqx.field(static=True)
+    _description = "the values of swaps on any dates"

@@ -109,8 +109,8 @@ def _under_watch(
     root, flags, closure = integrand._root, doubts.risk_flags, integrand._closure()
     if (breaks := unseen_breaks(integrand, 2, job.only_scores)) is not None:
         flags |= breaks
-    if getattr(root, "policies", ()):
-        flags |= Doubt.FIXED_POLICY.value
+    if jax.tree.leaves(getattr(root, "policies", ())):
+        flags |= Doubt.FIXED_POLICY.value | root._risk_doubts
     inputs, audit = Watched(integrand, run, closure, flags, doubts.rough), None
     if isinstance(root, Discounted) and not (job.derivative_order or is_traced(closure)):
         audit = _audit if root.model.rough_fields or not root._is_tame() else None
@@ -201,4 +201,5 @@ def estimates(
         found = verdict.with_unmet_events(found, integrand, plan, job)
         found = verdict.without_wing_tails(found, integrand, job)
         found = verdict.with_breaks(found, integrand, job)
+        found["risk"] = verdict.marked(found["risk"], np.int32(integrand._root._risk_doubts))
     return _under_watch(found, integrand, job, run, suspicions) if job.transformed else found

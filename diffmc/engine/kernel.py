@@ -72,6 +72,7 @@ class Facts:
         sides: For bumps, which side today's spot is on of each level where the value breaks.
         elapsed: The time that ageing has taken off.
         inexact: Whether time steps that nobody has chosen may bias the values.
+        light: Whether derivatives have light tails, so that paths may share an adjoint's last link.
     """
 
     risk_flags: Array | int = 0
@@ -82,6 +83,7 @@ class Facts:
     elapsed: float = 0.0
     commutative: bool = dataclasses.field(default=True, metadata={"static": True})
     inexact: bool = dataclasses.field(default=False, metadata={"static": True})
+    light: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 class Kernel(NamedTuple):
@@ -150,6 +152,11 @@ class Integrand(Light):
     def _given(self) -> Any:
         """What came from the user, rather than from a fit."""
         return self
+
+    @property
+    def _risk_doubts(self) -> int:
+        """The ``Doubt`` bits that its products declare of their derivatives."""
+        return 0
 
     def _setting(self) -> Setting:
         """What the shapes that users' functions are called with depend on."""

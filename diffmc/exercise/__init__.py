@@ -1,1 +1,1 @@
-"""Early exercise: fitted policies, and bounds on what they leave."""
+"""Early exercise and exposure, which both rest on the future value of a product."""

@@ -4,7 +4,7 @@ A user's basis or a small pilot is checked on fresh paths, against a rival that 
 the default way. The two share their hedges, so their difference has little noise.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from diffmc.core.arrays import matmul
+from diffmc.core.arrays import matmul, nonzero
 from diffmc.core.loops import scan_rows
 from diffmc.exercise.carry import Carry
 from diffmc.exercise.regressions import Paths, default_basis
+from diffmc.exercise.right import Right
 from diffmc.exercise.stopping import Choice, Policy, Rule, bin_count, exercises, fit_rule
 from diffmc.sampling.problem import joined
-
-if TYPE_CHECKING:
-    from diffmc.exercise.bermudan import Bermudan
 
 _TOLERANCE = 0.003  # the share of its value that a policy may lose
 _CHECK = 2**15  # paths
@@ -32,11 +30,13 @@ class Shown(NamedTuple):
     """What the option's schedule shows, with the paths on the last axes.
 
     ``moves``, if kept, holds each factor's Brownian move up to the next date, as a standard normal.
+    ``paid`` is what exercise goes on to bring in today's money, if that is not known on the date.
     """
 
     observed: Any
     deflators: Float[Array, "dates paths"]
     moves: Float[Array, "dates factors paths"] | None
+    paid: Float[Array, "dates paths"] | None
 
 
 class Pilot(NamedTuple):
@@ -66,9 +66,10 @@ class _Outcome(NamedTuple):
     received: Paths
     unhedged: Paths
     by_other: Paths  # less the same hedges, under the rules that are being checked
+    correction: Paths | None
 
 
-def check_size(option: "Bermudan", observed: Any) -> int:
+def check_size(option: Right, observed: Any) -> int:
     """How many fresh paths the policy is to be checked on. ``observed`` gives only shapes."""
 
     def terms(observed: Any) -> Array:
@@ -79,9 +80,7 @@ def check_size(option: "Bermudan", observed: Any) -> int:
     return 0 if ample and option.basis is None else _CHECK
 
 
-def fit_policy(
-    option: "Bermudan", carry: Carry | None, pilot: Pilot, fresh: Pilot | None
-) -> Policy:
+def fit_policy(option: Right, carry: Carry | None, pilot: Pilot, fresh: Pilot | None) -> Policy:
     rules, outcome, tempted = _backwards(option, carry, pilot, None)
     # Far out of the money, or at a very high variance, a few paths hold most of the value. They
     # cannot show where exercise is best, unless the bound on waiting rules it out everywhere.
@@ -89,27 +88,26 @@ def fit_policy(
     poor = (paying < _LEAST_PAYING) & tempted.any()
     # With no path in the money the policy only waits, which a weighted sampler would show up.
     poor |= (outcome.unhedged.sum() == 0) & (pilot.dates > 1)
+    poor &= option._is_all_the_value
     if fresh is not None:
-        best, _, own = _backwards(option, carry, fresh, rules)[1]
+        best, _, own, _ = _backwards(option, carry, fresh, rules)[1]
         loss = best - own
         error = loss.std() / np.sqrt(len(loss))
         poor |= loss.mean() - 2 * error > _TOLERANCE * abs(best.mean())
-    return Policy(rules, carry, poor.astype(float))
+    added = outcome.correction
+    share = None if added is None else added.sum() / nonzero(outcome.unhedged.sum())
+    return Policy(rules, carry, poor.astype(float), share)
 
 
 def _shocks(
-    option: "Bermudan", carry: Carry | None, observed: Any, following: Any, moves: Array | None
+    option: Right, carry: Carry | None, observed: Any, following: Any, moves: Array | None
 ) -> list[Paths]:
     """Of mean zero: the surprise in the state's first entry on the next date, and its square.
 
     The first is exact where the carry is known. Otherwise it is the normal that best predicts the
     entry's move, and that normal always gives the second.
     """
-
-    def leading(seen: Any, observed: Any) -> Array:
-        return option.product._state(seen, observed[1])[0]
-
-    shocks = []
+    leading, shocks = option._leading, []
     if moves is not None:
         before, after = (jax.vmap(leading, -1)(x[0], x) for x in (observed, following))
         direction = matmul(moves, jnp.sign(jnp.nan_to_num(after - before)))
@@ -127,7 +125,7 @@ def _shocks(
 
 
 def _backwards(
-    option: "Bermudan", carry: Carry | None, pilot: Pilot, other: Rule | None
+    option: Right, carry: Carry | None, pilot: Pilot, other: Rule | None
 ) -> tuple[Rule, _Outcome, Array]:
     """The rules and their outcome. Given ``other`` rules to check, the fit is the default one.
 
@@ -136,34 +134,32 @@ def _backwards(
     basis = option._terms if option.basis is not None and other is None else None
     dates, room = pilot.dates, pilot.chunks.deflators.shape[1]
 
-    def earlier(after: tuple[_Outcome, Any], date: Any) -> tuple[Any, Any]:
-        (received, unhedged, by_other), following = after
-        number, carry, other = date
-        (observed, deflator, moves), is_last = pilot.on(number), number == dates - 1
+    def earlier(after: tuple[_Outcome, Any, Paths], date: Any) -> tuple[Any, Any]:
+        (received, unhedged, by_other, correction), following, paid_next = after
+        number, carry, other, share = date
+        (observed, deflator, moves, realised), is_last = pilot.on(number), number == dates - 1
         choice: Choice = jax.vmap(option._choice, (-1, None), -1)(observed, carry)
         shocks = [
             jnp.where(is_last, 0, x) for x in _shocks(option, carry, observed, following, moves)
         ]
-        rule, chosen, hedge = fit_rule(
-            basis,
-            choice,
-            received / deflator,
-            shocks,
-            bin_count(len(deflator), room),
-            dates,
-            is_last,
-        )
-        paid, hedge = choice.amount * deflator, hedge * deflator
+        paid, later = choice.amount * deflator, received / deflator
+        if realised is not None:  # the gain is then a difference of two realised values
+            paid, later = realised, choice.amount + (received - realised) / deflator
+        bins, is_sure = bin_count(len(deflator), room), is_last & option._is_free
+        rule, chosen, hedge = fit_rule(basis, choice, later, shocks, bins, dates, is_sure)
+        hedge *= deflator
+        if correction is not None:
+            correction = jnp.where(chosen, share * (paid - paid_next), correction)
         if other is not None:
             taken = jax.vmap(lambda one: exercises(other, option._terms, one), -1)(choice)
             by_other = jnp.where(taken, paid, by_other - hedge)
         received, unhedged = (jnp.where(chosen, paid, x) for x in (received - hedge, unhedged))
         tempted = (choice.amount > choice.bound).any() & ~is_last
-        return (_Outcome(received, unhedged, by_other), observed), (rule, tempted)
+        return (_Outcome(received, unhedged, by_other, correction), observed, paid), (rule, tempted)
 
     last = pilot.on(dates - 1)
-    zero = jnp.zeros_like(last.deflators)
-    start = _Outcome(zero, zero, zero), last.observed
-    each = jnp.arange(room, dtype=np.int32), carry, other
-    (outcome, _), (rules, tempted) = scan_rows(earlier, start, each, dates, back=True)
+    zero, shares = jnp.zeros_like(last.deflators), option._corrections
+    start = _Outcome(zero, zero, zero, None if shares is None else zero), last.observed, zero
+    each = jnp.arange(room, dtype=np.int32), carry, other, shares
+    (outcome, *_), (rules, tempted) = scan_rows(earlier, start, each, dates, back=True)
     return rules, outcome, tempted

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from diffmc.core.doubts import Doubt, flag
 from diffmc.core.padding import rounded_up
 from diffmc.exercise.carry import Carry
 from diffmc.exercise.regressions import (
@@ -35,6 +36,8 @@ from diffmc.exercise.regressions import (
     regress_in_bins,
     squashed,
 )
+
+_MOST_CORRECTED = 0.01
 
 
 class Choice(NamedTuple):
@@ -80,16 +83,25 @@ Rule = BinnedGain | Regression
 
 
 class Policy(eqx.Module):
-    """A rule for each date, the assets' carry where it is known, and 1 if the fit is poor."""
+    """A rule for each date, the assets' carry where it is known, and 1 if the fit is poor.
+
+    ``corrected`` is the share of the value that an ``American``'s correction makes.
+    """
 
     rules: Rule
     carry: Carry | None
     poor: Array
+    corrected: Array | None = None
+
+    @property
+    def doubts(self) -> Array:
+        coarse = self.corrected is not None and self.corrected > _MOST_CORRECTED
+        return flag(Doubt.POOR_EXERCISE, self.poor > 0) | flag(Doubt.FEW_EXERCISES, coarse)
 
     def _by_date(self, fn: Callable[[Array], Any]) -> "Policy":
         """With ``fn`` applied to each array that runs over the dates."""
         rules, carry = jax.tree.map(fn, (self.rules, self.carry))
-        return Policy(rules, carry, self.poor)
+        return Policy(rules, carry, self.poor, self.corrected)
 
 
 def exercises(rule: Rule, basis: Basis, choice: Choice) -> Array:

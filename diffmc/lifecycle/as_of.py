@@ -11,7 +11,11 @@ from diffmc.core.inputs import hosted
 from diffmc.core.labels import axes_of
 from diffmc.core.nodes import in_years
 from diffmc.core.observables import as_asset
+from diffmc.core.product import Exercisable
+from diffmc.exercise.american import American
 from diffmc.exercise.bermudan import Bermudan
+from diffmc.exercise.cancellable import Cancellable
+from diffmc.exercise.future.cva import CVA
 from diffmc.lifecycle.contracts import SEASONED, Terms
 from diffmc.lifecycle.curves import ROLLED
 from diffmc.lifecycle.history import History
@@ -48,23 +52,48 @@ def _bermudan(waiting: Dated, history: History) -> Any:
     """It has not been exercised. A swaption's swap is what is left from the next date."""
     terms, inner = _terms(waiting, history), waiting._arguments["product"]
     dates = np.atleast_1d(terms["dates"])
-    dates = dates[dates >= 0]
+    dates = dates[dates >= terms.get("notice", 0) - 1e-9]
     if isinstance(inner, Dated) and inner._make is Swaption and len(dates):
         swap = _terms(inner, history)
         start = dates[0] if swap["expiry"] < 0 else swap["expiry"]
         product = swaption_from(swap, start, history)
     else:
         product = _moved(inner, history)
-    if _is_over(product) or not len(dates):
+    if _is_over(product):
         return product
+    if not len(dates):  # only an option on the spots can still be exercised, at its expiry
+        return product if _may_expire(product, terms.get("notice", 0)) else Settled()
     terms |= {"product": product, "dates": dates}
     return Bermudan(**terms)
+
+
+def _may_expire(product: Any, notice: float) -> bool:
+    return isinstance(product, Exercisable) and product.expiry >= notice - 1e-9
+
+
+def _holder(waiting: Dated, history: History) -> Any:
+    """It has not been exercised, and nobody has defaulted."""
+    terms = {
+        name: _moved(x, history) if waits(x) else x for name, x in _terms(waiting, history).items()
+    }
+    if _is_over(terms["product"]):
+        return terms["product"]
+    if "dates" in terms:
+        dates = np.atleast_1d(terms["dates"])
+        if not (left := dates >= terms.get("notice", 0) - 1e-9).any():
+            return terms["product"] if waiting._make is Cancellable else Settled()
+        terms["dates"] = dates[left]
+        if np.shape(terms.get("redemption", 0)) == dates.shape:
+            terms["redemption"] = hosted(terms["redemption"])[left]
+    return waiting._make(**terms)
 
 
 def _built(waiting: Dated, history: History) -> Any:
     make: Any = waiting._make
     if make is Bermudan:
         return _bermudan(waiting, history)
+    if make in (American, Cancellable, CVA):
+        return _holder(waiting, history)
     given = _terms(waiting, history)
     given = {name: _moved(x, history) if waits(x) else x for name, x in given.items()}
     call = inspect.signature(unwrapped(make)).bind(**given)

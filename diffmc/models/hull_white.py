@@ -29,11 +29,12 @@ from diffmc.core.model import Normals, Plannable, Simulation
 from diffmc.core.observables import Annuity, Bond, Deflator, Forward, Observable
 from diffmc.core.padding import rounded_up
 from diffmc.core.piecewise import Piecewise, as_parameter, values_at
-from diffmc.core.rate_observables import Compounded, FixedLeg, Fixing, FloatingLeg
+from diffmc.core.rate_observables import Compounded, FixedLeg, Fixing, FloatingLeg, Swaps
 from diffmc.core.special import fast_exp
 from diffmc.core.stepping import Stepping
 from diffmc.models.correlation import correlation_rules, is_singular
 from diffmc.models.curves.gaussian import Steps, durations, inner
+from diffmc.models.curves.netting import Netted
 
 _PLAUSIBLE_VOL = 0.15  # it is a normal vol, so this is 1,500 basis points
 
@@ -64,7 +65,17 @@ class HullWhite(Plannable):
     correlation: Array | None = number(ranks=(0, 2))
     forecast: Array | Curve | None = number(plausible=PLAUSIBLE_RATE)
 
-    observables = (Deflator, Forward, Bond, Annuity, Fixing, Compounded, FixedLeg, FloatingLeg)
+    observables = (
+        Deflator,
+        Forward,
+        Bond,
+        Annuity,
+        Fixing,
+        Compounded,
+        FixedLeg,
+        FloatingLeg,
+        Swaps,
+    )
     schemes = ("exact",)
     _martingale_schemes = ("exact",)
     _is_smooth = True
@@ -167,6 +178,7 @@ class HullWhite(Plannable):
                 for early in request.start[~(request.start >= 0)]:
                     raise ValueError(f"a forward rate's start must be ≥ 0; got {early:g}")
         starts = [request.start for request in requests if isinstance(request, Compounded)]
+        starts += [request.around for request in requests if isinstance(request, Swaps)]
         return np.concatenate([[], *(x.ravel() for x in [*map(_seen_on, requests), *starts])])
 
     def _grid(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
@@ -216,10 +228,8 @@ class HullWhite(Plannable):
 
         def log_bond(date: Times, maturity: Times) -> tuple[Array, Array]:
             """Its level and its fall with each factor, less today's curve."""
-            own, spans = (
-                take_rows(covariances, grid.index(date)),
-                durations(reversion, maturity - date),
-            )
+            own = take_rows(covariances, grid.index(date))
+            spans = durations(reversion, maturity - date)
             pull = (
                 own[..., size, :size] + (own[..., :size, :size] * spans[..., None, :]).sum(-1) / 2
             )
@@ -228,9 +238,13 @@ class HullWhite(Plannable):
         def interest(start: Times, end: Times) -> Array:
             return accumulated(self.rate, end) - accumulated(self.rate, start)
 
+        netted = {id(r): Netted.of(r, grid) for r in requests if isinstance(r, Swaps)}
+
         def known(request: Any) -> Any:
             """What an observation takes from today, and not from the path."""
             date = _seen_on(request)
+            if isinstance(request, Swaps):
+                return netted[id(request)].known(request, self.rate, self._log_forecast, log_bond)
             if isinstance(request, Deflator):
                 return jnp.exp(-interest(grid.elapsed * (date != 0), date))
             if isinstance(request, Compounded):
@@ -250,6 +264,8 @@ class HullWhite(Plannable):
             excess = integral + convexity
 
             def value(request: Any, level: Any) -> Array:
+                if isinstance(request, Swaps):
+                    return netted[id(request)].value(level, factors, excess)
                 index = grid.index(_seen_on(request))
                 if isinstance(request, Deflator):
                     return level * fast_exp(-after_steps(0, excess, index))
@@ -278,7 +294,7 @@ class HullWhite(Plannable):
             coefficients,
             lambda coefficients, z: run(coefficients, z)[0],
             random=(coefficients[0].shocks != 0).any(),
-            state=self._size + 1,
+            state=self._size + 1 + sum(map(_room, requests)) // max(grid.steps, 1),
             on_a_bound=jnp.asarray(is_singular(self.correlation, self._size)) & (grid.steps > 0),
             aged=True,
         )
@@ -289,6 +305,11 @@ def _seen_on(request: Observable) -> Times:
     if isinstance(request, Forward):
         return numpy_for(request.date).minimum(request.date, request.start)
     return request.date
+
+
+def _room(request: Observable) -> int:
+    """The numbers that a path holds for it, if they are many."""
+    return request.running.size + request.starts.size if isinstance(request, Swaps) else 0
 
 
 def _expm1(x: Array) -> Array:

@@ -98,6 +98,11 @@ class SteppedModel(SpotModel):
     def _spot_today(self) -> Array | None:
         return self._spot(self._start())
 
+    @property
+    def _hidden_entries(self) -> Sequence[int]:
+        size = sum(x.size for x in jax.tree.leaves(jax.eval_shape(self._start)))
+        return range(size if size > (self.assets or 1) else 0)
+
     def _trial(self) -> tuple[Array, Callable[[Array, Array], Array]]:
         """Today's state and normals of zero as one vector, and a step from such a vector."""
         factors = as_count(f"{type(self).__name__}.factors", self.factors, 1, MAX_DIM)

@@ -14,9 +14,11 @@ import numpy as np
 from jax import Array
 
 from diffmc.analytic import lognormal
+from diffmc.core.arrays import after_events, nonzero, running_sum
 from diffmc.core.checked import Rule, number, static
 from diffmc.core.dates import schedule_field
 from diffmc.core.doubts import warn
+from diffmc.core.grid import reached
 from diffmc.core.inputs import (
     Numbers,
     as_array,
@@ -33,7 +35,7 @@ from diffmc.core.modules import edited
 from diffmc.core.nodes import fixing_weights
 from diffmc.core.observables import Average, LogAverage, LogSpot, Spot
 from diffmc.core.padding import Padding, in_front
-from diffmc.core.product import Product, Schedule
+from diffmc.core.product import Memory, Product, Schedule
 from diffmc.products.payouts import CALL_OR_PUT, vanilla
 from diffmc.products.single import OnOneAsset
 
@@ -196,6 +198,32 @@ class Asian(OnOneAsset):
         if self.strike is None:
             return vanilla(self.kind, level(at_expiry[0] if at_expiry else spots[-1]), level(mean))
         return vanilla(self.kind, level(mean), self.strike)
+
+    def _to_remember(self, model: Model, dates: np.ndarray) -> Any:
+        """The spots, and how to put them in place of what is yet to be averaged."""
+        geometric, last = self.average == "geometric", self.expiry or max(self.fixings or [0])
+        spots = (LogSpot if geometric else Spot)(np.minimum(dates, last), asset=self.asset)
+        if self.fixings is not None:
+            return spots, reached(self.fixings, dates)
+        start = max(self.start, 0)
+        ends, kind = np.clip(dates, start, last), LogAverage if geometric else Average
+        begun = np.minimum(dates, ends)
+        so_far = kind(begun, np.minimum(begun, start), self.bridge, asset=self.asset)
+        return spots, (so_far, (ends - start) / (last - start or 1))
+
+    def _memory(self, observed: tuple[Any, ...], wanted: Any) -> Memory:
+        """The mean, if the spot stays where it is."""
+        (fixed, continuous, *_), (spots, known) = observed, wanted
+        if continuous is not None:
+            ahead = known[1] * known[0] + (1 - known[1]) * spots
+        else:
+            weights = jnp.ones(fixed.shape) if self.weights is None else self.weights
+            weights = weights[len(weights) - len(fixed) :]
+            total, share = (
+                after_events(0, running_sum(x), known) for x in (weights * fixed, weights)
+            )
+            ahead = spots + (total - share * spots) / nonzero(weights.sum())
+        return Memory((ahead if self.strike is not None else spots - ahead,))
 
     def _lognormal_price(self, **market: Any) -> Array | None:
         if self.average != "geometric" or not self.fixings or self.strike is None:

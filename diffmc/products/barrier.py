@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from diffmc.analytic.extremes import KNOCKS
-from diffmc.core.arrays import running_product
+from diffmc.core.arrays import after_events, running_product
 from diffmc.core.breaks import indicator
 from diffmc.core.checked import number, static
 from diffmc.core.dates import schedule_field
@@ -26,10 +26,10 @@ from diffmc.core.laws import Law, coordinate
 from diffmc.core.model import Model
 from diffmc.core.observables import Spot, Survival
 from diffmc.core.padding import if_used
-from diffmc.core.product import Route, Schedule
+from diffmc.core.product import Memory, Route, Schedule
 from diffmc.core.special import quantile
 from diffmc.products.payouts import CALL_OR_PUT, mean_payout, payout
-from diffmc.products.watched import Watching, check_start
+from diffmc.products.watched import Watching, check_start, knock_memory
 
 
 class Barrier(Watching):
@@ -138,6 +138,14 @@ class Barrier(Watching):
         if moves is None or moves.origin is None:
             return sampled
         return moves._estimate(sampled, self._by_survival(moves, _used))
+
+    def _memory(self, observed: tuple[Any, ...], wanted: Array) -> Memory:
+        watched = observed[0]
+        if isinstance(watched, Array):
+            safe = indicator(self._safe_sign * (watched - self.barrier))
+            return knock_memory(self.knock, after_events(1, running_product(safe), wanted))
+        # The rebate for a hit between dates is carried to expiry.
+        return Memory(switch=watched._survival_by(wanted, self.barrier, self._side))
 
     def _amounts(self, alive: Array, surviving: Array, option: Array) -> Array:
         """From the chance of surviving each date, and the option with and without the barrier."""

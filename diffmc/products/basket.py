@@ -1,5 +1,8 @@
 """Options on several assets at expiry: on their weighted sum, or on the best or worst of them."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +14,7 @@ from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_vector
 from diffmc.core.labels import Axis, Labelled, Labels, Reordered, for_assets, in_own_order
 from diffmc.core.model import Model
 from diffmc.core.observables import Spot
-from diffmc.core.product import Exercisable, Schedule
+from diffmc.core.product import Exercisable, Memory, Schedule
 from diffmc.products.payouts import CALL_OR_PUT, vanilla
 
 
@@ -53,8 +56,15 @@ class Basket(Exercisable, Labelled):
             )
         return Schedule(spots, self.expiry)
 
-    def _on_exercise(self, model: Model, dates: np.ndarray) -> tuple[Spot | Reordered, None]:
-        return for_assets("weights", self, model, super()._on_exercise(model, dates)[0]), None
+    def _on_exercise(self, model: Model, dates: np.ndarray, notice: float) -> tuple[Any, None]:
+        spots = super()._on_exercise(model, dates, notice)[0]
+        return for_assets("weights", self, model, spots), None
+
+    def _to_remember(self, model: Model, dates: np.ndarray) -> Any:
+        return self._on_exercise(model, dates, 0)[0]
+
+    def _memory(self, observed: Any, wanted: Any) -> Memory:
+        return Memory((jax.vmap(self._state, (0, None))(wanted, None)[:, 0],))
 
     def cashflows(self, observed: Array | Reordered) -> Array:
         return vanilla(self.kind, (self.weights * in_own_order(observed)).sum(), self.strike)
@@ -108,3 +118,10 @@ class Rainbow(Exercisable):
         ranked = jnp.sort(spots, descending=self.on == "max")
         # Which asset leads matters too, unless they are all alike.
         return jnp.concatenate([ranked[:3], spots * (spots == ranked[0]), spots])
+
+    def _to_remember(self, model: Model, dates: np.ndarray) -> Spot:
+        return Spot(dates)
+
+    def _memory(self, observed: Any, wanted: Array) -> Memory:
+        ranked = jnp.sort(wanted.reshape(len(wanted), -1), descending=self.on == "max")
+        return Memory(tuple(ranked.T[:3]))

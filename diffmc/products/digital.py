@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from diffmc.analytic import lognormal
@@ -11,12 +13,12 @@ from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, check_type
 from diffmc.core.laws import Law
 from diffmc.core.model import Model
 from diffmc.core.observables import Conditional, Spot
-from diffmc.core.product import Schedule
+from diffmc.core.product import Exercisable, Schedule
 from diffmc.products.payouts import CALL_OR_PUT, mean_payout, payout
 from diffmc.products.single import OnOneAsset
 
 
-class Digital(OnOneAsset):
+class Digital(OnOneAsset, Exercisable):
     """A call pays if ``S(T) > K`` and a put otherwise.
 
     Args:
@@ -66,6 +68,20 @@ class Digital(OnOneAsset):
         if self.smooth:
             return mean
         return law._estimate(payout(self.pays, self.kind, spot, self.strike), mean)
+
+    def _loses_by(self, model: Model, drops: Array) -> Array:
+        return jnp.ravel(drops)[self.asset or 0] & (self.kind == "call" or self.pays == "asset")
+
+    def _on_exercise(self, model: Model, dates: np.ndarray, notice: float) -> tuple[Any, Any]:
+        return (Spot(dates - notice, asset=self.asset), None), None
+
+    def _in_the_money(self, observed: tuple[Array, None]) -> tuple[Array, Array]:
+        spot = observed[0]
+        amount = spot if self.pays == "asset" else jnp.ones_like(spot)
+        return payout("cash", self.kind, spot, self.strike), amount
+
+    def _state(self, observed: tuple[Array, None], besides: None) -> Array:
+        return observed[0][None]
 
     def _lognormal_price(self, **market: Any) -> Array | None:
         terms: Any = {"strike": self.strike, "expiry": self.expiry, "kind": self.kind}

@@ -7,6 +7,7 @@ derivatives from one-step survival, as a ``Barrier`` does.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from diffmc.analytic.corridor import as_payout
-from diffmc.core.arrays import running_product
+from diffmc.core.arrays import after_events, running_product
 from diffmc.core.breaks import indicator
 from diffmc.core.bridges import Bridges
 from diffmc.core.checked import Rule, number, static
@@ -25,10 +26,10 @@ from diffmc.core.laws import Law, coordinate
 from diffmc.core.model import Model
 from diffmc.core.observables import Survival
 from diffmc.core.padding import if_used
-from diffmc.core.product import Schedule
+from diffmc.core.product import Memory, Schedule
 from diffmc.core.special import quantile
 from diffmc.products.payouts import CALL_OR_PUT, mean_payout, payout
-from diffmc.products.watched import Watching, check_start
+from diffmc.products.watched import Watching, check_start, knock_memory
 
 
 class DoubleBarrier(Watching):
@@ -120,6 +121,13 @@ class DoubleBarrier(Watching):
         if moves is None or moves.origin is None:
             return sampled
         return moves._estimate(sampled, self._by_survival(moves, _used))
+
+    def _memory(self, observed: tuple[Any, ...], wanted: Array) -> Memory:
+        if isinstance(watched := observed[0], Bridges):
+            chances = watched._chances_between(self.lower, self.upper)
+            return knock_memory(self.knock, watched._by(wanted, *chances))
+        inside = indicator(watched - self.lower) * indicator(self.upper - watched)
+        return knock_memory(self.knock, after_events(1, running_product(inside), wanted))
 
     def _amount(self, surviving: Array, option: Array) -> Array:
         """From the option with the barriers, and without."""

@@ -72,8 +72,8 @@ class European(OnOneAsset, Exercisable):
     def _loses_by(self, model: Model, drops: Array) -> Array:
         return jnp.ravel(drops)[self.asset or 0] & (self.kind == "call")
 
-    def _on_exercise(self, model: Model, dates: np.ndarray) -> tuple[Any, Any]:
-        return (Spot(dates, asset=self.asset), None), None
+    def _on_exercise(self, model: Model, dates: np.ndarray, notice: float) -> tuple[Any, Any]:
+        return (Spot(dates - notice, asset=self.asset), None), None
 
     def _state(self, observed: tuple[Array, None], besides: None) -> Array:
         return observed[0][None]

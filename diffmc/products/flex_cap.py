@@ -6,15 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diffmc.core.arrays import prepend, running_sum
+from diffmc.core.arrays import after_events, prepend, running_sum
 from diffmc.core.breaks import indicator, with_derivatives
 from diffmc.core.checked import PLAUSIBLE_RATE, Rule, number
 from diffmc.core.dates import schedule_field
+from diffmc.core.grid import reached
 from diffmc.core.inputs import Numbers, as_array, as_date
 from diffmc.core.model import Model
 from diffmc.core.observables import Forward
 from diffmc.core.padding import if_used
-from diffmc.core.product import Product, Schedule
+from diffmc.core.product import Memory, Product, Schedule
 from diffmc.products.caps import check_fixing_range, strip_edges
 from diffmc.products.payouts import vanilla
 from diffmc.products.periods import Roll
@@ -65,6 +66,14 @@ class FlexCap(Product):
         used = prepend(0, running_sum((rates[:-1] > self.strike).astype(float)))
         left = with_derivatives((used < rights).astype(float), left)
         return left * accruals * vanilla("call", rates, self.strike)
+
+    def _to_remember(self, model: Model, dates: np.ndarray) -> np.ndarray:
+        return reached(self.schedule(model).observe[0].date, dates)
+
+    def _memory(self, observed: tuple[Array, Array], wanted: Array) -> Memory:
+        paying = indicator(observed[0] - self.strike)
+        used = jnp.minimum(after_events(0, running_sum(paying), wanted), self.rights)
+        return Memory(trailing=(used,))
 
     def surrogate(self) -> Product:
         return LikelyCaplets(self)

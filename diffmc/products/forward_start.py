@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from diffmc.analytic import lognormal
@@ -10,7 +11,7 @@ from diffmc.core.dates import schedule_field
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date
 from diffmc.core.model import Model
 from diffmc.core.observables import Spot
-from diffmc.core.product import Schedule
+from diffmc.core.product import Memory, Schedule
 from diffmc.products.payouts import CALL_OR_PUT, vanilla
 from diffmc.products.single import OnOneAsset
 
@@ -50,6 +51,12 @@ class ForwardStart(OnOneAsset):
 
     def cashflows(self, observed: Array) -> Array:
         return vanilla(self.kind, observed[1], self.moneyness * observed[0])
+
+    def _to_remember(self, model: Model, dates: np.ndarray) -> Spot:
+        return Spot([dates, np.minimum(dates, self.start)], asset=self.asset)
+
+    def _memory(self, observed: Array, wanted: Array) -> Memory:
+        return Memory((wanted[0] - self.moneyness * wanted[1],))
 
     def _lognormal_price(self, **market: Any) -> Array | None:
         if self.start > 0:

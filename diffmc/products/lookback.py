@@ -4,21 +4,24 @@ With a strike, a call pays ``(M − K)⁺`` and a put ``(K − m)⁺``. With a f
 ``(S(T) − m)⁺`` and a put ``(M − S(T))⁺``.
 """
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from diffmc.core.arrays import after_events
 from diffmc.core.breaks import least
 from diffmc.core.checked import number, static
 from diffmc.core.dates import schedule_field
+from diffmc.core.grid import reached
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_monitoring, check_type
 from diffmc.core.model import Model
 from diffmc.core.modules import edited
 from diffmc.core.observables import Maximum, Minimum, Observable
 from diffmc.core.padding import Padding
-from diffmc.core.product import Product, Schedule
+from diffmc.core.product import Memory, Product, Schedule
 from diffmc.products.payouts import CALL_OR_PUT
 from diffmc.products.watched import Watching, check_start
 
@@ -104,3 +107,19 @@ class Lookback(Watching):
         seen = jnp.append(jnp.array(self._levels, float), watched)
         counts = None if _used is None else jnp.append(jnp.ones(len(self._levels)), _used) > 0
         return sign * (final if self.strike is None else self.strike) - least(sign * seen, counts)
+
+    def _to_remember(self, model: Model, dates: np.ndarray) -> Any:
+        if self.monitoring is not None:
+            return self._spot(dates), reached(self._watched(self.monitoring), dates), None
+        kind = Minimum if self._sign > 0 else Maximum
+        return self._spot(dates), None, kind(dates, bridge=self.bridge, asset=self.asset)
+
+    def _memory(self, observed: tuple[Array, Array], wanted: Any) -> Memory:
+        (spots, counts, extremes), sign = wanted, self._sign
+        if extremes is None:  # before the first date, the spot stands in
+            lowest = after_events(0, lax.cummin(sign * observed[0]), counts)
+            extremes = jnp.where(counts > 0, sign * lowest, spots)
+        lowest = functools.reduce(jnp.minimum, [sign * x for x in (extremes, *self._levels)])
+        if self.strike is None:
+            return Memory((sign * spots - lowest,))
+        return Memory((jnp.minimum(lowest, sign * spots),), (lowest,))

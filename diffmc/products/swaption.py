@@ -58,6 +58,7 @@ class Swaption(Exercisable):
 
     _dates = ("expiry",)
     continuous_derivatives = 0
+    _is_valued_early = True
 
     def __init__(
         self,
@@ -79,10 +80,11 @@ class Swaption(Exercisable):
         self.float_period = as_period("float_period", float_period)
         self.day_count, self.today = as_day_counts(day_count), as_today(today)
 
-    def _legs(self, model: Model, dates: Any, name: str) -> tuple[Any, Any]:
-        """What is left of the swap on each of the dates."""
+    def _legs(self, model: Model, dates: Any, name: str, notice: float = 0) -> tuple[Any, Any]:
+        """What is left of the swap on each of the dates, as seen ``notice`` before."""
         tenor = tenor_of(model, "Swaption")
-        if tenor is not None and (self.float_period, self.day_count, self.today) == (None,) * 3:
+        plain = (self.float_period, self.day_count, self.today) == (None,) * 3 and not notice
+        if tenor is not None and plain:
             start = tenor.dates[tenor.index(dates, name, fixing=True)]
             end = tenor.dates[tenor.index(self.expiry + self.tenor, "expiry + tenor")]
             return Bond(start, end), Annuity(start, end, self.period or 0.0)
@@ -93,7 +95,8 @@ class Swaption(Exercisable):
         last = float(on_tenor(tenor, fixed.after(self.expiry, self.tenor), "expiry + tenor"))
         resets, edges = (_left(r.leg(tenor, first, last), dates, name) for r in (floating, fixed))
         accruals = fixed.accruals(edges, day_count_of(0, self.day_count))
-        return Legs(FloatingLeg(dates, resets), FixedLeg(dates, edges[..., 1:], accruals))
+        seen = on_tenor(tenor, np.maximum(dates - notice, 0), f"{name} less its notice")
+        return Legs(FloatingLeg(seen, resets), FixedLeg(seen, edges[..., 1:], accruals))
 
     def schedule(self, model: Model) -> Schedule:
         legs = self._legs(model, self.expiry, "expiry")
@@ -119,8 +122,8 @@ class Swaption(Exercisable):
                     )
         return dates
 
-    def _on_exercise(self, model: Model, dates: np.ndarray) -> tuple[Any, Any]:
-        legs = self._legs(model, dates, "an exercise date")
+    def _on_exercise(self, model: Model, dates: np.ndarray, notice: float) -> tuple[Any, Any]:
+        legs = self._legs(model, dates, "an exercise date", notice)
         return legs, Forward(legs[0].date)
 
     def _state(self, observed: tuple[Array, Array], besides: Array) -> Array:

@@ -25,7 +25,6 @@ from diffmc.core.labels import Axis, assets_of, wherever_labelled
 from diffmc.core.model import Model
 from diffmc.engine.estimate import Settings, estimates
 from diffmc.engine.judge.announce import announced
-from diffmc.engine.judge.verdict import marked
 from diffmc.engine.kernel import Integrand
 from diffmc.engine.plan.book import Priceable
 from diffmc.engine.plan.contract import Discounted
@@ -36,6 +35,7 @@ from diffmc.engine.run.run import Run
 from diffmc.risk.bumps import SecondDifferences, as_steps
 from diffmc.risk.fields import chosen, parameter_labels
 from diffmc.risk.greeks import METHODS
+from diffmc.risk.refit import Refitted, moves_with_parameters
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.sampler import Sampler
 from diffmc.sampling.separately import Separately
@@ -121,7 +121,8 @@ def hessian(
             one row, which suits a large model.
         rtol: Relative to the largest entry.
 
-    The other arguments are those of ``greeks``.
+    The other arguments are those of ``greeks``. With early exercise, or a regression for a future
+    value, it takes differences of adjoint Greeks, and fits again on either side.
     """
     integrand = Discounted.given(model, product, max_step, scheme)
     names = parameter_labels(differentiated(integrand, terms=True))
@@ -151,10 +152,13 @@ def hessian(
         raise ValueError(f"bump is for method='bump'; got method = {method!r}")
     goal = Goal.of(paths, tol, rtol, max_paths, max_seconds, progress)
     settings = Settings(key, paths, sampler, controls, chunk_size, goal)
-    flat = estimates(job, integrand, settings, np.zeros(len(labels) ** len(axes), int))["risk"]
-    shaped = rearranged(flat, lambda x: x.reshape(*x.shape[:-1], *map(len, axes)))
+    fields = np.zeros(len(labels) ** len(axes), int)
     # A policy is a rule on the state, so it stays the best one only when today's state moves.
     state = all(label.partition("[")[0] in ("spot", "forward", "x0") for label in labels)
-    doubtful = bool(integrand.policies) and not (state and method in ("bump", "likelihood_ratio"))
-    result = dataclasses.replace(marked(shaped, doubtful * Doubt.FIXED_POLICY.value), labels=axes)
-    return announced(integrand, result)
+    if moves_with_parameters(integrand) and not (state and method in ("bump", "likelihood_ratio")):
+        steps = as_steps(bump, differentiated(integrand, terms))
+        flat = Refitted(integrand, terms, places, direction).estimate(steps, settings, fields)
+    else:
+        flat = estimates(job, integrand, settings, fields)["risk"]
+    shaped = rearranged(flat, lambda x: x.reshape(*x.shape[:-1], *map(len, axes)))
+    return announced(integrand, dataclasses.replace(shaped, labels=axes))

@@ -12,10 +12,17 @@ from diffmc.core.piecewise import Piecewise
 from diffmc.engine.compare import Comparison, Trial
 from diffmc.engine.fit.controls import Control, Twin, Underlying
 from diffmc.engine.plan.contract import Discounted
+from diffmc.exercise.american import American
 from diffmc.exercise.bermudan import Bermudan
+from diffmc.exercise.cancellable import Cancellable
 from diffmc.exercise.carry import Carry
+from diffmc.exercise.future.cva import CVA
+from diffmc.exercise.future.exposure import Exposure
+from diffmc.exercise.future.surface import Surface
+from diffmc.exercise.future.valuation import Valuation
 from diffmc.exercise.regressions import Regression
 from diffmc.exercise.stopping import BinnedGain, Policy
+from diffmc.exercise.switching import SwitchPolicy
 from diffmc.market.chain import Chain
 from diffmc.market.surface import FittedSurface, Source
 from diffmc.models.assets import Assets
@@ -161,9 +168,19 @@ KINDS: dict[str, Kind] = {
     "settled": Kind(Settled, "amount payment"),
     "dated": Rebuilt(Dated, "make arguments dates", read=rebuilt.dated_values, make=rebuilt.dated),
     "Portfolio": Constructed(Portfolio, "products weights"),
-    "Bermudan": Constructed(Bermudan, "product dates basis pilot policy"),
+    "Bermudan": Constructed(
+        Bermudan, "product dates basis pilot policy notice", added={"notice": 0.0}
+    ),
+    "American": Constructed(American, "product steps pilot policy"),
+    "Cancellable": Constructed(
+        Cancellable, "product dates redemption by notice basis pilot policy"
+    ),
+    "CVA": Constructed(CVA, "product dates hazard recovery threshold margin_period pilot policy"),
     # The parts of an exercise policy
-    "policy": Kind(Policy, "rules carry poor"),
+    "policy": Kind(Policy, "rules carry poor corrected", added={"corrected": None}),
+    "switch policy": Kind(SwitchPolicy, "valuation stopping discount slack"),
+    "valuation": Kind(Valuation, "inner surfaces poor"),
+    "future value": Kind(Surface, "overall edges coefficients limits"),
     "regression": Kind(Regression, "centre spread coefficients floor"),
     "binned gain": Kind(BinnedGain, "edges coefficients overall size"),
     "carry": Kind(Carry, "growth cash discount"),
@@ -211,6 +228,7 @@ KINDS: dict[str, Kind] = {
     ),
     "Estimate": Kind(Estimate, _ESTIMATE, added=_UNCHECKED),
     "Greeks": Kind(Greeks, "price value stderr terms flat=_flat"),
+    "Exposure": Kind(Exposure, "positive negative dates table=_table ranked=_ranked"),
     "sensitivities": Kind(Sensitivities, "value stderr"),
     "Comparison": Rebuilt(
         Comparison,

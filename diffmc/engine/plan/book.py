@@ -33,20 +33,20 @@ def items_of(product: Priceable) -> Sequence[Product | Portfolio]:
 def _stated(product: Product, model: Model) -> Any:
     """All that the engine learns of a product before it runs."""
     facts = product.one_asset, model.assets
-    return product.schedule(model), facts
+    return product._prepared(model)[1], facts
 
 
-def calendar_of(product: Product, model: Model) -> Calendar:
+def entry_of(product: Product, model: Model) -> Entry:
     name = type(product).__name__
     if product.one_asset:
         check_one_asset(model, name)
-    schedule = product.schedule(model)
+    prepared, schedule = product._prepared(model)
     check_type(f"{name}.schedule", schedule, Schedule, "a Schedule")
     note(_stated, product, model)
     payments = edited(_TODAY, date=np.asarray(schedule.payments, float))
     declared = product._doubts(model)
     doubts = hosted(declared).astype(np.uint32) if isinstance(declared, Array) else None
-    facts = product._watches_today, doubts, product._discontinuous
+    facts = product._watches_today, doubts, prepared._discontinuous
     calendar = Calendar(schedule.observe, payments, None, *facts)
     for request in calendar.requests:
         if not isinstance(request, Conditional) or request.need == "needed":
@@ -59,11 +59,11 @@ def calendar_of(product: Product, model: Model) -> Calendar:
     dates = np.concatenate([request.date.ravel() for request in calendar.requests])
     for date in dates[~((dates >= 0) & (dates < np.inf))]:
         raise ValueError(f"{name}'s dates must be finite and ≥ 0; got {date:g}")
-    return calendar
+    return prepared, calendar
 
 
 def entries_of(model: Model, product: Priceable) -> list[Entry]:
-    return [(one, calendar_of(one, model)) for item in items_of(product) for one in holdings(item)]
+    return [entry_of(one, model) for item in items_of(product) for one in holdings(item)]
 
 
 class Terms(NamedTuple):

@@ -1,6 +1,8 @@
 """``G``: the discounted payoff as a function of the normals."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -125,11 +127,19 @@ class Discounted(Integrand):
     def _is_tame(self) -> bool:
         """Whether a path's derivatives have no heavier tail than its value, as far as is known."""
         return not holds_users_code(self) and all(
-            (one.continuous_derivatives or 0) >= 0 for one in self._holdings
+            (one.continuous_derivatives or 0) >= 0 for one in self._contents
         )
 
+    @property
+    def _contents(self) -> list[Product]:
+        return [one for holding in self._holdings for one in holding._contents]
+
+    @property
+    def _risk_doubts(self) -> int:
+        return functools.reduce(operator.or_, (x._risk_doubts for x in _exercised(self.whole)), 0)
+
     def _of_unknown_smoothness(self) -> Integrand | None:
-        unknown = tuple(one for one in self._holdings if one.continuous_derivatives is None)
+        unknown = tuple(one for one in self._contents if one.continuous_derivatives is None)
         return self.of(unknown) if unknown else None
 
 
@@ -177,7 +187,8 @@ def integrand(
 
     ``G(z)`` is one path's discounted payoff, and is differentiable in ``z`` and in the numbers of
     the model and the product. Those are the path's own derivatives, which leave out any jump or
-    kink. A ``Bermudan`` must come from ``fit_exercise``. The keywords are those of ``price``.
+    kink. An option with early exercise must come from ``fit_exercise``. The keywords are those of
+    ``price``.
     """
     result = Discounted.given(model, product, max_step, scheme)
     jax.eval_shape(result, jnp.zeros(result.dim))  # refuse a mismatch now, not at the first call

@@ -184,7 +184,8 @@ def _plan(contract: Discounted, sampler: Sampler | Recipe, terms: bool, room: in
     grid = model._grid(requests, stepping._replace(parts=1))
     fine = grid if stepping.parts == 1 else grid._cut(stepping.parts)
     alone = len(entries) == 1
-    least = max(room, alone * max(r.date.size for r in requests))
+    sizes = [r.date.size for r in requests if alone and not entries[0][0]._holds_stacks]
+    least = max([room, *sizes])
     steps = model._padded_steps(grid, requests, least)
     if steps is None or not _fits(fine, model):
         return Plan(contract, sampler)
@@ -197,6 +198,7 @@ def _plan(contract: Discounted, sampler: Sampler | Recipe, terms: bool, room: in
     pad = functools.partial(_padded, model=model, padding=Padding(size, terms))
 
     def book(product: Priceable) -> tuple[Any, Book]:
+        """Of the same product with other numbers."""
         held = (one for item in items_of(product) for one in holdings(item))
         pairs = zip(held, (calendar for _, calendar in entries), strict=True)
         return Book.of(product, list(map(pad, pairs)), rounded)
@@ -208,7 +210,7 @@ def _plan(contract: Discounted, sampler: Sampler | Recipe, terms: bool, room: in
         PaddedGrid.arrays(grid, steps if longer else None),
         node_times(model, grid.times[-1]),
     )
-    numbers, rest = book(product)
+    numbers, rest = Book.of(product, list(map(pad, entries)), rounded)
     arrays["places"] = model._located(requests_of(rest.calendars), grid, len(arrays["lengths"]))
     parameters = {"model": with_node_times(model, {}), "product": numbers}
     planned = made(Planned, **parameters, book=rest, stepping=stepping, grid=arrays, nodes=nodes)

@@ -116,17 +116,19 @@ class Planned(Integrand):
         linear = not holds_users_code(self.product)  # built-in payoffs grow no faster than a spot
         smooth = model._is_smooth and not holds_users_code(model)
         exercised = any(isinstance(stack.terms, Exercised) for stack in stacks)
+        profile = stacks[0].terms._is_a_profile
         horizon = kernel.space._horizon
         defaults = stepping.max_step is None and not model._is_exact(requests, stepping)
         facts = dataclasses.replace(
             kernel.facts,
             inexact=defaults or any(map(_joins_extremes, stacks)),
             log_variance=lax.stop_gradient(model._log_variance(horizon)) if linear else np.inf,
+            light=smooth and all(stack.terms._has_light_tails for stack in stacks),
             sides=jnp.concatenate(sides) if sides else False,
         )
         return kernel._replace(
             facts=facts,
-            shape=book.shape,
+            shape=stacks[0].calendar.payments.date.shape[1:] if profile else book.shape,
             inputs=(coefficients, (self.product, pilots)),
             pay=pay,
             arguments=arguments if smooth and not exercised else None,

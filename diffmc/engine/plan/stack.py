@@ -98,8 +98,17 @@ def stacked(entries: Sequence[Entry]) -> Entry:
     return jax.tree.unflatten(structure, [numpy_for(*column).array(column) for column in columns])
 
 
-def _cashflows(product: Product, observed: Any, *used: Any) -> Array:
-    note(_cashflows, product, observed)
+def finished(observe: Any, shown: Sequence[Any]) -> Any:
+    """What a product sees on one path, given what the model has shown for each entry."""
+    entries, structure = jax.tree.flatten(observe, is_leaf=is_observable)
+    pairs = zip(entries, shown, strict=True)
+    return jax.tree.unflatten(
+        structure, [e._finish(x) if is_observable(e) else x for e, x in pairs]
+    )
+
+
+def cashflows_of(product: Product, observed: Any, *used: Any) -> Array:
+    note(cashflows_of, product, observed)
     with checking_indices() if is_users(product) else contextlib.nullcontext():
         return product.cashflows(observed, *used)
 
@@ -178,17 +187,15 @@ class Stack(NamedTuple):
     def _paid(
         self, terms: Any, widths: Any, observations: Iterator[Any], paths: int, mode: Mode
     ) -> _Paid:
-        entries, structure = jax.tree.flatten(self.calendar.observe, is_leaf=is_observable)
+        entries = jax.tree.leaves(self.calendar.observe, is_leaf=is_observable)
         shown = [self._shown(entry, observations) for entry in entries]
         used = () if self.calendar.used is None else (with_paths(self.calendar.used),)
         deflators = next(observations)
         likelihoods = None if self.calendar.likelihoods is None else next(observations)
 
         def cashflows(product: Product, shown: list[Any], used: Any) -> Array:
-            pairs = zip(entries, shown, strict=True)
-            observed = [entry._finish(x) if is_observable(entry) else x for entry, x in pairs]
             amounts = jnp.asarray(
-                _cashflows(product, jax.tree.unflatten(structure, observed), *used), float
+                cashflows_of(product, finished(self.calendar.observe, shown), *used), float
             )
             if amounts.size != np.prod(deflators.shape[1:-1]):
                 raise ValueError(
@@ -230,4 +237,6 @@ class Stack(NamedTuple):
         discounted = jnp.where(jnp.isnan(deflators), jnp.nan, amounts * deflators)
         if ratios is not None and pilot.baselines is not None:
             discounted -= pilot.baselines * (ratios - 1)
+        if self.terms._is_a_profile:
+            return discounted[0]
         return discounted.sum(tuple(range(1, deflators.ndim - 1)))

@@ -17,7 +17,7 @@ from diffmc.engine.kernel import Estimator, Integrand, Kernel
 from diffmc.engine.plan.plan import Plan, plan
 from diffmc.engine.programs.devices import differs
 from diffmc.engine.run.chunks import Sample
-from diffmc.engine.run.pathwise import Linearised, adjoint, differentiated, forward
+from diffmc.engine.run.pathwise import Linearised, adjoint, differentiated, forward, shared_adjoint
 from diffmc.engine.run.rounding import priced
 from diffmc.engine.run.run import Run
 from diffmc.engine.run.tally import Reading, Tally
@@ -187,7 +187,14 @@ class Gradient(Differentiating):
         kernel = problem.kernel
         # The two agree to rounding, and a user's function may have no forward mode.
         fewer = len(problem.parameters) <= kernel.outputs and not holds_users_code(integrand)
-        sample = forward(problem) if self.method == "forward" or fewer else adjoint(problem)
+        chunks = run.chunks(kernel, kernel.outputs * len(problem.parameters))
+        shared = kernel.facts.light and run.layout.nested and not run.sampler.weighted
+        if self.method == "forward" or fewer:
+            sample = forward(problem)
+        elif shared and chunks.member_axis == -1 and run.layout.size % chunks.members == 0:
+            sample = shared_adjoint(problem, chunks.members, run.counts.size)
+        else:
+            sample = adjoint(problem)
         return Measurement(
             kernel, sample, len(problem.parameters), problem.known, kernel.facts.risk_flags
         )

@@ -21,6 +21,7 @@ from diffmc.core.internals import control, equations
 from diffmc.engine.kernel import Estimator, Integrand, Kernel
 from diffmc.engine.run.chunks import Sample
 from diffmc.engine.run.rounding import priced
+from diffmc.sampling.problem import joined
 
 _ARRAYS = "inputs", "certain", "flags", "known", "facts"
 _FEW_PARAMETERS = 64
@@ -138,6 +139,33 @@ def adjoint(problem: Linearised) -> Sample:
             return pull(*back(jnp.broadcast_to(output[:, None], values.shape)))
 
         return quantities | {"risk": _each(gradient, jnp.eye(kernel.outputs), kernel.outputs)}
+
+    return sample
+
+
+def shared_adjoint(problem: Linearised, members: int, size: Any) -> Sample:
+    """As ``adjoint``, but each run of ``members`` paths has one gradient, which they all report.
+
+    That leaves the mean of a replicate of ``size`` paths as it is. With many inputs, their copies
+    and the link to the parameters would otherwise cost many times a path.
+    """
+    kernel, inputs = problem.kernel, with_paths(problem.kernel.inputs[: problem.moving])
+    pull = jax.linear_transpose(problem.push, problem.parameters)
+    real = 1.0 * (jnp.arange(members, dtype=jnp.uint32) < size)  # a short replicate is padded
+
+    def together(z: Array) -> dict[str, Array]:
+        _, back, quantities = jax.vjp(lambda x: problem.evaluate(x, z), inputs, has_aux=True)
+
+        def gradient(output: Array) -> Array:
+            (found,) = back(output[:, None] * real[None] / real.sum())
+            return pull(jax.tree.map(lambda x: x[..., 0], found))[0]
+
+        risk = _each(gradient, jnp.eye(kernel.outputs), kernel.outputs)
+        return quantities | {"risk": with_paths(risk, members)}
+
+    def sample(z: Array) -> dict[str, Array]:
+        groups = z.reshape(len(z), z.shape[-1] // members, members).swapaxes(0, 1)
+        return joined(lax.map(together, groups), z.shape[-1])
 
     return sample
 

@@ -27,6 +27,7 @@ from diffmc.core.modules import edited
 from diffmc.core.observables import (
     Bond,
     Deflator,
+    Hidden,
     Likelihood,
     LogSpot,
     Observable,
@@ -36,6 +37,7 @@ from diffmc.core.observables import (
 from diffmc.core.special import safe_sqrt
 from diffmc.core.stepping import Stepping
 from diffmc.models.correlation import as_matrix
+from diffmc.models.dividends import Dividends
 from diffmc.models.hull_white import HullWhite
 from diffmc.models.paths import random_rate, scores
 from diffmc.models.paths.forwards import on_the_clock, since_now
@@ -110,12 +112,26 @@ class SpotModel(Plannable):
         return self.rate._floating_period if self._has_random_rate else None
 
     def _shows(self, request: Observable) -> bool:
+        if isinstance(request, Hidden):
+            return request.entry in self._hidden_entries
         return super()._shows(request) or (self._has_random_rate and self.rate._shows(request))
 
+    @property
+    def _hidden_entries(self) -> Sequence[int]:
+        """Those of a path's ``hidden`` that may be more than its spots."""
+        return ()
+
+    @property
+    def _drop_dates(self) -> np.ndarray:
+        parts = jax.tree.leaves(self, is_leaf=lambda part: isinstance(part, Dividends))
+        return np.unique([t for part in parts if isinstance(part, Dividends) for t in part.times])
+
     def _hidden_state(self, dates: Times, asset: int | None) -> list[Observable]:
-        """A bond for each factor of a random rate."""
+        """A bond for each factor of a random rate, and last what a user's model hides."""
         lives = 4.0 ** np.arange(self.rate._size if self._has_random_rate else 0)
-        return [*self._vol_state(dates, asset), *(Bond(dates, dates + life) for life in lives)]
+        bonds = [Bond(dates, dates + life) for life in lives]
+        hidden = [Hidden(dates, entry=entry) for entry in self._hidden_entries]
+        return [*self._vol_state(dates, asset), *bonds, *hidden]
 
     def _vol_state(self, dates: Times, asset: int | None) -> list[Observable]:
         return super()._hidden_state(dates, asset)

@@ -10,10 +10,7 @@ from jax import Array
 from diffmc.core.arrays import nonzero, numpy_for, prepend, running_sum, take_rows
 from diffmc.core.bridges import Bridges
 from diffmc.core.grid import TimeGrid
-from diffmc.core.observables import (
-    Interval,
-    Survival,
-)
+from diffmc.core.observables import Interval
 from diffmc.core.skew import Skew
 from diffmc.core.special import safe_sqrt
 
@@ -68,6 +65,7 @@ class Steps(NamedTuple):
     def bridges(
         self,
         request: Interval,
+        grid: TimeGrid,
         first: np.ndarray,
         last: np.ndarray,
         values: Array,
@@ -106,7 +104,7 @@ class Steps(NamedTuple):
             rows(self.end),
             rows(self.variance) if request.bridge else None,
             jax.tree.map(rows, self.skew) if request.bridge else None,
-            rows(self.normal) if request.bridge and not isinstance(request, Survival) else None,
+            rows(self.normal) if request.bridge and request._is_drawn else None,
             mask(used),
             mask(loose_start),
             mask(loose_end),
@@ -116,4 +114,5 @@ class Steps(NamedTuple):
             mask(loose_final),
             log,
             vol_may_vanish,
+            rows(jnp.asarray(grid.times[1:].repeat(self.stride))[:, None]),
         )

@@ -73,7 +73,7 @@ class Needs(NamedTuple):
             bool(between),
             bool(intervals),
             any(isinstance(request, Survival) for request in intervals),
-            int(any(r.bridge and not isinstance(r, Survival) for r in intervals)),
+            int(any(r.bridge and r._is_drawn for r in intervals)),
             any(not r.bridge or isinstance(r, Average) for r in intervals),
             any(r.bridge and isinstance(r, Survival | Minimum | Maximum) for r in intervals),
             any(r.bridge and isinstance(r, Minimum | Maximum) for r in intervals),

@@ -10,6 +10,7 @@ from diffmc.core.grid import TimeGrid
 from diffmc.core.laws import coordinate
 from diffmc.core.observables import (
     Conditional,
+    Hidden,
     Interval,
     LogSpot,
     Observable,
@@ -113,6 +114,9 @@ class Seen(NamedTuple):
         if isinstance(request, Variance):
             assert path.variance is not None
             return after_steps(level, path.variance, index)
+        if isinstance(request, Hidden):
+            assert path.hidden is not None
+            return after_steps(0, path.hidden[:, request.entry], index)
         return _spot(after_steps(start, path.x, index), level, request, self.motion.log)
 
 

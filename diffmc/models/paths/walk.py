@@ -68,7 +68,7 @@ class Walk(NamedTuple):
             self if path.midway is None else self._replace(path=path._replace(loadings=path.midway))
         )
         steps = walk._bridged(z, fine) if request.bridge else self._steps(self.log, z)
-        return steps.bridges(request, first, last, self.values, self.log, self.vol_may_vanish)
+        return steps.bridges(request, grid, first, last, self.values, self.log, self.vol_may_vanish)
 
     def _scale(self, log: bool) -> Array | float:
         """What turns a small move in a step into one of the spot, or of its logarithm."""
