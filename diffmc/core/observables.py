@@ -163,6 +163,16 @@ class Passage(Survival):
     __init__ = Interval.__init__
 
 
+class JointSurvival(Survival):
+    """One of several assets' bridges, whose chances a product multiplies.
+
+    That takes them as independent within a step. So the default steps are short, and the bias of
+    any steps is judged.
+    """
+
+    __init__ = Interval.__init__
+
+
 class Minimum(Interval):
     """A draw of the lowest spot."""
 

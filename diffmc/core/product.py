@@ -82,7 +82,9 @@ class Product(Checked):
         for name, own in days.items():
             check_increasing(name, own)
         first = min(own.min() for own in days.values())
-        if len(days) == sum(arguments.get(name) is not None for name in cls._dates or days):
+        # A word in place of dates, such as "continuous", does not depend on today.
+        others = (arguments.get(name) for name in cls._dates if name not in days)
+        if all(isinstance(x, str | None) for x in others):
             try:
                 cls(**in_years(arguments, waiting._dates, first))
             except ValueError as error:

@@ -18,7 +18,7 @@ from diffmc.core.functions import holds_users_code
 from diffmc.core.grid import PaddedGrid
 from diffmc.core.methods import is_users
 from diffmc.core.model import Model
-from diffmc.core.observables import Interval, Maximum, Minimum, Observable, Survival
+from diffmc.core.observables import Interval, JointSurvival, Maximum, Minimum, Observable, Survival
 from diffmc.core.product import Exercised
 from diffmc.core.stepping import Stepping
 from diffmc.engine.kernel import AS_WRITTEN, Estimator, Integrand, Kernel, far_pilot, fixed_pilot
@@ -30,8 +30,9 @@ _EXTREMES = (Survival, Minimum, Maximum)
 
 
 def _joins_extremes(stack: Stack) -> bool:
-    """Whether a user's product may combine extremes, which are not drawn jointly."""
-    return is_users(stack.terms) and any(isinstance(r, _EXTREMES) for r in stack.calendar.requests)
+    """Whether a product may combine extremes, which are not drawn jointly. A user's may."""
+    joined = _EXTREMES if is_users(stack.terms) else JointSurvival
+    return any(isinstance(request, joined) for request in stack.calendar.requests)
 
 
 class Planned(Integrand):

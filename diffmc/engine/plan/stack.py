@@ -19,7 +19,14 @@ from diffmc.core.laws import Law
 from diffmc.core.methods import is_users, note
 from diffmc.core.model import Model
 from diffmc.core.modules import edited
-from diffmc.core.observables import Conditional, Deflator, Likelihood, Observable, asset_of
+from diffmc.core.observables import (
+    Conditional,
+    Deflator,
+    JointSurvival,
+    Likelihood,
+    Observable,
+    asset_of,
+)
 from diffmc.core.product import Product
 from diffmc.engine.breaks.smoothing import Mode, widths_from, with_sites
 from diffmc.engine.kernel import Estimator
@@ -170,8 +177,10 @@ class Stack(NamedTuple):
         """Which side today's spot is on, of each level where a price has a kink."""
         if not (levels := self.terms._levels):
             return []
-        spot = jnp.ravel(spots)[asset_of(self.calendar.requests[0]) or 0]
-        return [(spot > level) & (self.calendar.watches_today > 0) for level in levels]
+        requests, watches = self.calendar.requests, self.calendar.watches_today[:, None] > 0
+        watched = [r for r in requests if isinstance(r, JointSurvival)] or requests[:1]
+        spots = jnp.ravel(spots)[np.array([asset_of(r) or 0 for r in watched])][None]
+        return [((spots > x.reshape(len(x), -1)) & watches).ravel() for x in levels]
 
     def _shown(self, entry: Any, observations: Iterator[Any]) -> Any:
         if not is_observable(entry):
