@@ -141,10 +141,11 @@ def as_payment(payment: Numbers | None, last_fixing: float) -> float:
     return date
 
 
-def as_duration(name: str, value: Numbers) -> float:
+def as_duration(name: str, value: Numbers, *, allow_zero: bool = False) -> float:
     duration = float(as_static(name, value, [0]))
-    if not 0 < duration < math.inf:
-        raise ValueError(f"{name} must be a finite time in years, > 0; got {duration:g}")
+    if not (0 < duration < math.inf or (allow_zero and duration == 0)):
+        least = "≥ 0" if allow_zero else "> 0"
+        raise ValueError(f"{name} must be a finite time in years, {least}; got {duration:g}")
     return duration
 
 

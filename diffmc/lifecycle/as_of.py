@@ -19,7 +19,9 @@ from diffmc.exercise.future.cva import CVA
 from diffmc.lifecycle.contracts import SEASONED, Terms
 from diffmc.lifecycle.curves import ROLLED
 from diffmc.lifecycle.history import History
+from diffmc.lifecycle.notes import autocallable
 from diffmc.lifecycle.rates import SEASONED_RATES, on_the_calendar, swaption_from
+from diffmc.products.autocallable import Autocallable
 from diffmc.products.basket import Basket, Rainbow
 from diffmc.products.digital import Digital
 from diffmc.products.european import European
@@ -100,6 +102,8 @@ def _built(waiting: Dated, history: History) -> Any:
     call.apply_defaults()
     if make in ROLLED:
         return ROLLED[make](call.arguments)
+    if make is Autocallable:
+        return autocallable(call.arguments, history)
     if make in _ENDING:
         dates = (given.get(name) for name in make._dates)
         if max(np.max(np.asarray(x, float), initial=-np.inf) for x in dates if x is not None) < 0:

@@ -12,12 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffmc.core.inputs import as_array, as_static
-from diffmc.core.labels import Axis
 from diffmc.core.modules import edited
 from diffmc.core.product import Product
 from diffmc.lifecycle.history import History
 from diffmc.products.asian import Asian
-from diffmc.products.autocallable import Autocallable, eased
 from diffmc.products.barrier import Barrier
 from diffmc.products.digital import Digital
 from diffmc.products.double_barrier import DoubleBarrier
@@ -35,23 +33,27 @@ def _made(cls: Any, terms: Terms, /, **changes: Any) -> Any:
     return cls(**terms | changes)
 
 
-def _known(terms: Terms, name: str) -> np.ndarray:
+def known_term(terms: Terms, name: str) -> np.ndarray:
     """A term that decides what has happened, and so cannot be traced."""
     return as_static(f"a seasoned contract's {name}", terms[name], [0, 1])
 
 
-def _split(dates: Any) -> tuple[np.ndarray, np.ndarray]:
+def split_at_today(dates: Any) -> tuple[np.ndarray, np.ndarray]:
     dates = np.atleast_1d(np.asarray(dates, float))
     return dates[dates < 0], dates[dates >= 0]
+
+
+def watched_from(terms: Terms) -> float | None:
+    """When continuous watching began; None if that is not stated, so the whole history counts."""
+    stated = isinstance(terms["start"], np.ndarray) or terms["start"] < 0  # a date became an array
+    return float(terms["start"]) if stated else None
 
 
 def _watched(asker: str, terms: Terms, history: History) -> tuple[np.ndarray, Terms | None]:
     """The spots that have been watched, and the terms for the rest; None if none is left."""
     if terms["monitoring"] is None:
-        # A calendar date has become an array. With no start at all, the whole history counts.
-        stated = isinstance(terms["start"], np.ndarray) or terms["start"] < 0
-        return history.since(asker, float(terms["start"]) if stated else None)[1], terms
-    gone, left = _split(terms["monitoring"])
+        return history.since(asker, watched_from(terms))[1], terms
+    gone, left = split_at_today(terms["monitoring"])
     return history.on(asker, gone)[:, 0], terms | {"monitoring": left} if len(left) else None
 
 
@@ -80,14 +82,14 @@ def _knocked(kind: type[Product], terms: Terms, left: Terms | None, hit: bool) -
 def barrier(terms: Terms, history: History) -> Product:
     seen, left = _watched("Barrier", terms, history)
     sign = 1 if terms["knock"].startswith("down") else -1
-    hit = len(seen) > 0 and (sign * (seen - _known(terms, "barrier")) <= 0).any()
+    hit = len(seen) > 0 and (sign * (seen - known_term(terms, "barrier")) <= 0).any()
     return _knocked(Barrier, terms, left, bool(hit))
 
 
 def double_barrier(terms: Terms, history: History) -> Product:
     seen, left = _watched("DoubleBarrier", terms, history)
     hit = len(seen) and (
-        seen.min() <= _known(terms, "lower") or seen.max() >= _known(terms, "upper")
+        seen.min() <= known_term(terms, "lower") or seen.max() >= known_term(terms, "upper")
     )
     return _knocked(DoubleBarrier, terms, left, bool(hit))
 
@@ -139,8 +141,8 @@ def asian(terms: Terms, history: History) -> Product:
         past = np.array([_average_so_far(terms, history, min(expiry, 0))])
         left: Terms = terms | {"past": past} | ({"fixings": (), "start": 0.0} if expiry < 0 else {})
     else:
-        gone, fixings = _split(terms["fixings"])
-        past = np.append(_known(terms, "past"), history.on("Asian", gone))
+        gone, fixings = split_at_today(terms["fixings"])
+        past = np.append(known_term(terms, "past"), history.on("Asian", gone))
         left = terms | {"fixings": fixings, "past": past}
         expiry = max([*gone, *fixings], default=-np.inf) if expiry is None else expiry
     if expiry >= 0:
@@ -151,40 +153,6 @@ def asian(terms: Terms, history: History) -> Product:
     opposite = "put" if terms["kind"] == "call" else "call"
     strike = history.on("Asian", expiry).item()
     return _made(Asian, left, strike=strike, kind=opposite, expiry=None)
-
-
-def autocallable(terms: Terms, history: History) -> Product:
-    gone, dates = _split(terms["dates"])
-    watched, monitoring = _split(() if terms["monitoring"] is None else terms["monitoring"])
-    if not len(gone) + len(watched):
-        return Autocallable(**terms)
-    reference, named = _known(terms, "reference"), Axis.of("reference", terms["reference"])
-    assets = named if named.is_labelled else reference.size
-
-    def reaches(time: float, level: Any) -> bool:
-        worst = (history.on("Autocallable", time, assets) / reference).min()
-        return bool(worst >= eased(level))
-
-    def by_date(name: str) -> np.ndarray:
-        given = _known(terms, "trigger" if terms[name] is None else name)
-        return np.broadcast_to(given, len(gone) + len(dates))
-
-    missed = terms["missed"]
-    for time, trigger, level in zip(
-        gone, by_date("trigger"), by_date("coupon_barrier"), strict=False
-    ):
-        if reaches(time, trigger):
-            return Settled()
-        missed = 0 if reaches(time, level) else missed + 1
-    knocked_in = terms["knocked_in"] or not all(
-        reaches(x, _known(terms, "knock_in")) for x in watched
-    )
-    left = {"dates": dates, "missed": missed, "knocked_in": knocked_in}
-    left |= {x: by_date(x)[len(gone) :] for x in ("trigger", "coupon_barrier") if np.ndim(terms[x])}
-    if len(watched):
-        left |= {"monitoring": monitoring if len(monitoring) else None}
-        left |= {} if len(monitoring) or knocked_in else {"knock_in": 0.0}
-    return Autocallable(**terms | left)
 
 
 def _after(fn: Callable[..., Any], known: np.ndarray, spots: Any, *params: Any) -> Any:
@@ -198,7 +166,7 @@ def _after(fn: Callable[..., Any], known: np.ndarray, spots: Any, *params: Any) 
 
 def payoff(terms: Terms, history: History) -> Product:
     """Its function still sees a spot for each of its dates."""
-    gone, dates = _split(terms["dates"])
+    gone, dates = split_at_today(terms["dates"])
     if not len(gone):
         return Payoff(**terms)
     known = history.on("Payoff", gone, None)
@@ -210,7 +178,6 @@ def payoff(terms: Terms, history: History) -> Product:
 
 SEASONED: dict[Any, Callable[[Terms, History], Product]] = {
     Asian: asian,
-    Autocallable: autocallable,
     Barrier: barrier,
     DoubleBarrier: double_barrier,
     ForwardStart: forward_start,

@@ -136,9 +136,21 @@ class History:
 
     def since(self, asker: str, start: float | None) -> tuple[np.ndarray, np.ndarray]:
         """All of one asset's times and spots from ``start``, which must have no long gap."""
-        values = self._columns(asker, 1)[:, 0]
+        return self._between(asker, self._columns(asker, 1)[:, 0], start, 0.0)
+
+    def lows(self, asker: str, start: float | None, end: float, assets: Axis | int) -> np.ndarray:
+        """Each asset's lowest spot from ``start`` to ``end``. They may have different holidays."""
+        columns = self._columns(asker, assets).T
+        return np.array(
+            [self._between(asker, x, start, end)[1].min(initial=np.inf) for x in columns]
+        )
+
+    def _between(
+        self, asker: str, values: np.ndarray, start: float | None, end: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         own = np.isfinite(values) & (self.times >= (-np.inf if start is None else start - 1e-9))
-        ends = np.r_[[] if start is None else start, self.times[own], 0]
+        own &= self.times <= end + 1e-9
+        ends = np.r_[[] if start is None else start, self.times[own], end]
         for i in np.flatnonzero(np.diff(ends) > (_LONGEST_GAP + 0.5) / 365):
             raise ValueError(
                 f"{asker} is watched continuously, and history has no spots between "

@@ -2,41 +2,99 @@
 
 Levels are shares of the reference spots, and the worst performance is the least such share. On each
 date, a note that is still alive pays a coupon if the worst is at or above the coupon barrier, and
-is redeemed at par if it is at or above the trigger. One that reaches the last date pays par, less
-``(strike − worst)⁺ / strike`` if the worst has been below the knock-in level.
+is redeemed at par if it is at or above the trigger and any non-call period is over. One that
+reaches the last date pays par, less ``(strike − worst)⁺ / strike`` if the worst has been below the
+knock-in level.
+
+If that level is watched continuously, a path bears the loss times the chance of a hit given its
+steps. Several assets' bridges are taken as independent within each step.
 """
 
-import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from diffmc.core.arrays import running_product
 from diffmc.core.breaks import least, positive
+from diffmc.core.bridges import Bridges
 from diffmc.core.checked import Rule, number, static
 from diffmc.core.dates import schedule_field
-from diffmc.core.inputs import Numbers, as_array, as_dates, as_monitoring, check_type
+from diffmc.core.fields import gained, redeclares
+from diffmc.core.inputs import (
+    Numbers,
+    as_array,
+    as_date,
+    as_dates,
+    as_duration,
+    as_monitoring,
+    check_type,
+)
 from diffmc.core.labels import Axis, Labelled, Reordered, for_assets, in_own_order
-from diffmc.core.laws import Law, coordinate
+from diffmc.core.laws import Law
 from diffmc.core.methods import is_users
 from diffmc.core.model import Model
 from diffmc.core.modules import edited
 from diffmc.core.nodes import at_nodes
-from diffmc.core.observables import Conditional, Spot
+from diffmc.core.observables import Conditional, JointSurvival, Spot, Survival
 from diffmc.core.padding import Padding, if_used, in_front
 from diffmc.core.product import Product, Schedule
-from diffmc.products.survivor import Move, all_reach
+from diffmc.products.survivor import all_reach, eased
+from diffmc.products.uncalled import by_survival
+from diffmc.products.watched import check_start
 
+CONTINUOUS = "continuous"
 _PLAUSIBLE_LEVEL = 5
+_SLACK = 1e-6  # years, so that rounding cannot put a date after a non-call period that ends on it
+_GAINED = {"non_call": None, "lag": 0.0}
 
 
-def eased(level: Array) -> Array:
-    """So that a spot which is at a level today reaches it, however their quotient is rounded."""
-    return level * (1 - 4 * jnp.finfo(level.dtype).eps)
+def is_callable(dates: Numbers, non_call: float | None) -> np.ndarray:
+    """For each date, whether it is after the non-call period."""
+    return np.asarray(dates) > (-np.inf if non_call is None else non_call + _SLACK)
+
+
+def _as_watching(monitoring: Numbers | str | None, last: float) -> tuple[float, ...] | str:
+    if not isinstance(monitoring, str):
+        return as_monitoring(monitoring, last) or (last,)
+    if monitoring != CONTINUOUS:
+        raise ValueError(
+            f"monitoring must be dates, {CONTINUOUS!r}, or None for the last date; "
+            f"got {monitoring!r}"
+        )
+    return CONTINUOUS
+
+
+class _Observed(NamedTuple):
+    """What a path shows a note. A schedule leaves off the last entries if it has no use for them.
+
+    Attributes:
+        spots: On its dates.
+        watched: The spots on the monitoring dates, or each asset's bridges in the note's order.
+        moves, today: The law of the move to each date, and the spots now, for one-step survival.
+        may_call: For each date, 0 in the non-call period and 1 after it.
+    """
+
+    spots: Array | Reordered
+    watched: Array | Reordered | tuple[Bridges, ...]
+    moves: Law | None = None
+    today: Array | None = None
+    may_call: Array | None = None
+
+
+class _Course(NamedTuple):
+    """By date: the coupons paid, whether it is called, and its state as the date finds it.
+
+    ``triggered`` is whether it would be called if it were alive.
+    """
+
+    coupons: Array
+    redeemed: Array
+    alive: Array
+    owed: Array
+    triggered: Array
 
 
 def _all_reach(performances: Array, level: Array) -> Array:
@@ -48,16 +106,21 @@ class Autocallable(Product, Labelled):
 
     Args:
         reference: The spots that were fixed at issue: a number, or one for each asset.
-        dates: When it is observed, and pays.
+        dates: When it is observed.
         coupon: The amount for each date.
         trigger: The level that redeems it: a number, or one for each date.
         coupon_barrier: The level that earns a coupon, at most the trigger; by default the trigger.
         knock_in: The level below which the put comes to life. 0 protects the capital.
         strike: The put's.
         memory: Whether a coupon also makes up those that were missed.
-        monitoring: The dates on which the knock-in is watched; by default, the last alone.
+        monitoring: The dates on which the knock-in is watched, or ``"continuous"`` for all the
+            time; by default, the last date alone.
         missed: How many coupons have been missed so far.
         knocked_in: Whether the put has come to life already.
+        non_call: On dates up to and including this time, the trigger does not redeem it. Coupons
+            are still earned. It may be the last date, or later.
+        lag: The years from each date to its payment.
+        start: For ``as_of``, the date from which the knock-in is watched continuously.
     """
 
     reference: Array = number(ranks=(0, 1), above=0)
@@ -68,12 +131,14 @@ class Autocallable(Product, Labelled):
     knock_in: Array = number(at_least=0, plausible=_PLAUSIBLE_LEVEL)
     strike: Array = number(above=0, plausible=_PLAUSIBLE_LEVEL)
     memory: bool = static()
-    monitoring: tuple[float, ...] = schedule_field()
+    monitoring: tuple[float, ...] | str = schedule_field()
     missed: Array = number(at_least=0)
     knocked_in: bool = static()
     _watches_last: bool = static()
+    non_call: float | None = gained(schedule_field())
+    lag: float = gained(schedule_field(), 0.0)
 
-    _dates = ("dates", "monitoring")
+    _dates = ("dates", "monitoring", "non_call", "start")
     continuous_derivatives = -1
 
     def __init__(
@@ -87,10 +152,14 @@ class Autocallable(Product, Labelled):
         knock_in: Numbers = 0.0,
         strike: Numbers = 1.0,
         memory: bool = True,
-        monitoring: Numbers | None = None,
+        monitoring: Numbers | str | None = None,
         missed: Numbers = 0,
         knocked_in: bool = False,
+        non_call: float | None = None,
+        lag: float = 0.0,
+        start: float = 0.0,
     ) -> None:
+        check_start(start)
         self.reference = as_array("reference", reference)
         self._labels = Axis.of("reference", reference).remembered
         self.dates = as_dates("dates", dates)
@@ -107,9 +176,32 @@ class Autocallable(Product, Labelled):
         check_type("memory", memory, bool, "True or False")
         check_type("knocked_in", knocked_in, bool, "True or False")
         self.memory, self.knocked_in = memory, knocked_in
-        self.monitoring = as_monitoring(monitoring, self.dates[-1]) or self.dates[-1:]
-        self._watches_last = self.monitoring[-1] == self.dates[-1]
+        self.monitoring = _as_watching(monitoring, self.dates[-1])
+        self._watches_last = self.monitoring[-1:] == self.dates[-1:]
         self.missed = as_array("missed", missed)
+        self._set_gained("non_call", None if non_call is None else as_date("non_call", non_call))
+        self._set_gained("lag", as_duration("lag", lag, allow_zero=True))
+
+    def _set_gained(self, name: str, value: float | None) -> None:
+        if not redeclares(type(self), name):
+            setattr(self, name, value)
+        elif value != _GAINED[name]:
+            raise TypeError(
+                f"{type(self).__name__} declares a {name} of its own, so Autocallable's must be "
+                f"left out; got {name} = {value}"
+            )
+
+    def _gained(self, name: str) -> Any:
+        """A user's subclass that has a term of this name applies it itself."""
+        return _GAINED[name] if redeclares(type(self), name) else getattr(self, name)
+
+    @property
+    def _watches_today(self) -> bool:
+        return self.monitoring == CONTINUOUS and not self.knocked_in
+
+    @property
+    def _levels(self) -> tuple[Array, ...]:
+        return ((self.knock_in * self.reference.T).T,)  # a stack has a first axis over its notes
 
     def _levels_by_date(self) -> dict[str, Array]:
         levels = {"trigger": self.trigger, "coupon_barrier": self.coupon_barrier}
@@ -124,7 +216,7 @@ class Autocallable(Product, Labelled):
 
     def _padded(self, padding: Padding) -> tuple[Product, Any]:
         (dates, used), monitoring, watched = padding.dates(self.dates), self.monitoring, None
-        if monitoring != self.dates[-1:]:
+        if not isinstance(monitoring, str) and monitoring != self.dates[-1:]:
             monitoring, watched = padding.dates(monitoring)
         levels = {k: np.asarray(x) for k, x in self._levels_by_date().items()}
         levels = {k: in_front(x[0], x, len(dates)) for k, x in levels.items()}
@@ -140,97 +232,104 @@ class Autocallable(Product, Labelled):
             yield Rule("coupon_barrier", barrier, barrier <= self.trigger, "at most the trigger")
 
     def schedule(self, model: Model) -> Schedule:
-        spots = [
-            for_assets("reference", self, model, Spot(x)) for x in (self.dates, self.monitoring)
-        ]
+        spots = for_assets("reference", self, model, Spot(self.dates))
         if self.reference.shape not in ((), (model.assets or 1,)):
             raise ValueError(
                 f"reference must be one number or one for each of the model's {model.assets or 1} "
                 f"asset(s); got shape {self.reference.shape}"
             )
+        observe: list[Any] = [spots, self._watched(model, spots)]
         # A user's subclass expects just the spots.
         if (self.knocked_in or self.monitoring == self.dates[-1:]) and not is_users(self):
             moves = Conditional(self.dates, np.append(0, self.dates[:-1]), need="optional")
-            spots += [moves, Spot(0.0)]
-        return Schedule(tuple(spots), self.dates)
+            observe += [moves, Spot(0.0)]
+        if (non_call := self._gained("non_call")) is not None:
+            observe += [None] * (4 - len(observe))  # in place of the law and today's spots
+            observe.append(1.0 * is_callable(self.dates, non_call))
+        lag = self._gained("lag")
+        return Schedule(tuple(observe), tuple(date + lag for date in self.dates))
+
+    def _watched(self, model: Model, spots: Spot | Reordered) -> Any:
+        """The observables for the knock-in."""
+        if not self._watches_today:
+            dates = self.dates[-1:] if self.monitoring == CONTINUOUS else self.monitoring
+            return for_assets("reference", self, model, Spot(dates))
+        if (count := model.assets or 1) == 1:
+            return (Survival(self.dates[-1], asset=None if model.assets is None else 0),)
+        order = spots.order if isinstance(spots, Reordered) else range(count)
+        return tuple(JointSurvival(self.dates[-1], asset=i) for i in order)
 
     def cashflows(self, observed: tuple[Any, ...], _used: Any = (None, None)) -> Array:
-        sampled, moves = self._sampled(observed[:2], _used), (*observed, None)[2]
-        if moves is None or moves.origin is None:
+        path = _Observed(*observed)
+        sampled = self._sampled(path, _used)
+        if path.moves is None or path.moves.origin is None or path.today is None:
             return sampled
         reference = self.reference
-        if isinstance(observed[0], Reordered) and reference.ndim:
-            reference = reference[np.argsort(observed[0].order)]
-        today = jnp.ravel(observed[3] / reference)
-        return moves._estimate(sampled, self._by_survival(moves, today, _used[0]))
+        if isinstance(path.spots, Reordered) and reference.ndim:
+            reference = reference[np.argsort(path.spots.order)]
+        today = jnp.ravel(path.today / reference)
+        survived = by_survival(self, path.moves, today, _used[0], path.may_call)
+        return path.moves._estimate(sampled, survived)
 
-    def _by_survival(self, law: Law, today: Array, used: Array | None) -> Array:
-        """On a path that is never called, with the chance of each payment in place of it."""
-        moves, origin = Move.of(law), jnp.zeros(len(today))
-        counts = if_used(used, jnp.ones(len(moves.normal)), 0)
-        barrier = self.trigger if self.coupon_barrier is None else self.coupon_barrier
-        levels = (jnp.broadcast_to(x, counts.shape)[:, None] for x in (self.trigger, barrier))
-        rows = moves, counts, *(coordinate(eased(x) / today, log=True) for x in levels)
+    def _history(self, observed: tuple[Any, ...]) -> tuple[Array, Array]:
+        """After each date: 1 if it is still alive, and how many missed coupons it still owes.
 
-        def observe(state: tuple[Array, Array], row: Any) -> tuple[Any, Any]:
-            (start, alive), (move, counts, trigger, barrier) = state, row
-            called, end = move.short_of(start, trigger)
-            earned = called if self.coupon_barrier is None else move.chances(start, barrier)[1]
-            paid = counts * alive * earned, counts * alive * called
-            return (end, alive * (1 - counts * called)), (*paid, alive, start)
+        Both are 0 after the last date, when it has matured. Without memory nothing is owed.
+        """
+        path = _Observed(*observed)
+        course = self._course(self._performances(path.spots), None, path.may_call)
+        return jnp.append(course.alive[1:], 0), jnp.append(course.owed[1:] * self.memory, 0)
 
-        coupons, redeemed, alive, starts = lax.scan(observe, (origin, jnp.ones(())), rows)[1]
-        if self.memory and self.coupon_barrier is None:  # then every earlier coupon is owed
-            coupons *= self.missed + jnp.cumsum(counts)
-        elif self.memory:
-            coupons += self._arrears(origin, rows)
-        level = jnp.minimum(jnp.ravel(self.trigger)[-1], self.strike)
-        level = level if self.knocked_in else jnp.minimum(level, self.knock_in)
-        last = jax.tree.map(lambda x: x[-1], moves)
-        safe, end = last.short_of(starts[-1], coordinate(eased(level) / today, log=True))
-        loss = (1 - safe) * (1 - least(today * jnp.exp(end)) / self.strike)
-        return self.coupon * coupons + redeemed.at[-1].set(alive[-1] * (1 - loss))
+    def _performances(self, spots: Array | Reordered) -> Array:
+        """A row for each date, and a column for each asset in the note's order."""
+        own = in_own_order(spots)
+        return own.reshape(len(own), -1) / self.reference
 
-    def _arrears(self, origin: Array, rows: Any) -> Array:
-        """The missed coupons that each date makes up, on a path of their own."""
-
-        def observe(state: tuple[Array, ...], row: Any) -> tuple[Any, Array]:
-            (start, alive, owed), (move, counts, trigger, barrier) = state, row
-            missed, weight, end = move.either_side(start, barrier, trigger)
-            following = end, alive * weight, (alive + owed) * missed
-            following = jax.tree.map(functools.partial(jnp.where, counts > 0), following, state)
-            return following, counts * owed * move.chances(start, barrier)[1]
-
-        return lax.scan(observe, (origin, jnp.ones(()), self.missed), rows)[1]
-
-    def _sampled(self, spots: tuple[Any, ...], used: Any) -> Array:
-        seen, watched = (x.reshape(len(x), -1) / self.reference for x in map(in_own_order, spots))
+    def _course(self, seen: Array, used: Array | None, may_call: Array | None) -> _Course:
         calls = _all_reach(seen, self.trigger)
         earns = calls if self.coupon_barrier is None else _all_reach(seen, self.coupon_barrier)
-        calls, earns, counts = (if_used(used[0], x, 0) for x in (calls, earns, jnp.ones(len(seen))))
+        calls = calls if may_call is None else calls * may_call
+        calls, earns, counts = (if_used(used, x, 0) for x in (calls, earns, jnp.ones(len(seen))))
 
         # A call implies a coupon, so no two of a date's indicators need to be multiplied.
         def observe(state: tuple[Array, Array], events: Array) -> tuple[tuple[Array, Array], Array]:
             (alive, owed), (called, earned, counts) = state, events
             due = alive * counts + owed * self.memory
             following = alive * (1 - called), due * (1 - earned)
-            return following, jnp.stack([self.coupon * due * earned, alive * called, alive])
+            return following, jnp.stack([self.coupon * due * earned, alive * called, alive, owed])
 
-        start = jnp.ones(()), self.missed
-        coupons, redeemed, alive = lax.scan(observe, start, jnp.stack([calls, earns, counts], 1))[
-            1
-        ].T
-        loss = self._exposed(watched, used[1], seen[-1:], calls[-1])
+        events = jnp.stack([calls, earns, counts], 1)
+        coupons, redeemed, alive, owed = lax.scan(observe, (jnp.ones(()), self.missed), events)[1].T
+        return _Course(coupons, redeemed, alive, owed, calls)
+
+    def _sampled(self, path: _Observed, used: Any) -> Array:
+        seen = self._performances(path.spots)
+        course = self._course(seen, used[0], path.may_call)
+        loss = self._exposed(path, used[1], seen[-1:], course.triggered[-1])
         loss *= positive(1 - least(seen[-1]) / self.strike)
-        return coupons + redeemed.at[-1].set(alive[-1] * (1 - loss))
+        return course.coupons + course.redeemed.at[-1].set(course.alive[-1] * (1 - loss))
 
-    def _exposed(self, watched: Array, used: Array | None, final: Array, called: Array) -> Array:
+    def _exposed(self, path: _Observed, used: Array | None, final: Array, called: Array) -> Array:
         """Whether the put is alive, and the note is not redeemed on the last date."""
         if self.knocked_in:
             return 1 - called
-        safe = if_used(used, _all_reach(watched, self.knock_in))
+        if isinstance(path.watched, tuple):
+            return (1 - called) * (1 - self._never_below(path.watched))
+        safe = if_used(used, _all_reach(self._performances(path.watched), self.knock_in))
         last = 1 - called
         if self._watches_last:
-            both = jnp.maximum(self.knock_in, jnp.ravel(self.trigger)[-1])
-            safe, last = safe[:-1], safe[-1] - _all_reach(final, both)[0]
+            both = _all_reach(final, jnp.maximum(self.knock_in, jnp.ravel(self.trigger)[-1]))[0]
+            both = both if path.may_call is None else both * path.may_call[-1]
+            safe, last = safe[:-1], safe[-1] - both
         return 1 - called - running_product(jnp.append(safe, last))[-1]
+
+    def _never_below(self, bridges: tuple[Bridges, ...]) -> Array:
+        """The chance that no asset has knocked the put in, where that put is in the money."""
+        levels = jnp.broadcast_to(eased(self.knock_in) * self.reference, (len(bridges),))
+        chances = [own.survival(levels[i], "down") for i, own in enumerate(bridges)]
+        chance = running_product(jnp.stack(chances))[-1]
+        # A put that is struck at the level or below has been knocked in whenever it pays. Saying so
+        # keeps its kink apart from that of the chance, which would bias gamma.
+        chance = jnp.where(self.knock_in < self.strike, chance, 0)
+        # A spot may be absorbed at zero, which is not below a level of zero.
+        return jnp.where(self.knock_in > 0, chance, 1)

@@ -22,6 +22,11 @@ _LEAST_RISE = 0.05  # of an asset's deviation. Less would leave its jump nearly 
 _RAREST = 0.01  # a side that has no chance may have a derivative
 
 
+def eased(level: Array) -> Array:
+    """So that a spot which is at a level today reaches it, however their quotient is rounded."""
+    return level * (1 - 4 * jnp.finfo(level.dtype).eps)
+
+
 def all_reach(gaps: Float[Array, "*dates assets"]) -> Array:
     """Whether no gap is positive. A product, so that each asset's jump is seen on its own."""
     return running_product(1 - indicator(gaps.T))[-1]
@@ -56,8 +61,16 @@ class Move(NamedTuple):
     def _is_random(self) -> Array:
         return self.rise[0] > 0
 
-    def chances(self, start: Logs, level: Logs) -> tuple[Array, Array]:
-        """That some asset ends below the level, and that none does."""
+    def chances(
+        self, start: Logs, level: Logs, applies: Array | None = None
+    ) -> tuple[Array, Array]:
+        """That some asset ends below the level, and that none does.
+
+        Where ``applies`` is 0, the level is out of reach.
+        """
+        if applies is not None:
+            short, reached = self.chances(start, level)
+            return jnp.where(applies > 0, short, 1), jnp.where(applies > 0, reached, 0)
         gaps, random = level - (start + self.drift), self._is_random
         needed, known = -least(-gaps / jnp.where(random, self.rise, 1)), all_reach(gaps)
         return jnp.where(random, ndtr(needed), 1 - known), jnp.where(random, ndtr(-needed), known)
@@ -65,18 +78,23 @@ class Move(NamedTuple):
     def _end(self, start: Logs, below: Array, above: Array) -> Logs:
         return start + self.drift + self.rise * quantile(below, above)
 
-    def short_of(self, start: Logs, level: Logs) -> tuple[Array, Logs]:
+    def short_of(
+        self, start: Logs, level: Logs, applies: Array | None = None
+    ) -> tuple[Array, Logs]:
         """The chance that all end at the level or above, and an end given that they do not."""
-        short, reached = self.chances(start, level)
+        short, reached = self.chances(start, level, applies)
         below, above = short * ndtr(self.normal), reached + short * ndtr(-self.normal)
         return reached, self._end(start, below, above)
 
-    def either_side(self, start: Logs, lower: Logs, upper: Logs) -> tuple[Array, Array, Logs]:
+    def either_side(
+        self, start: Logs, lower: Logs, upper: Logs, applies: Array | None = None
+    ) -> tuple[Array, Array, Logs]:
         """An end's weights as one short of ``lower`` and as one short of ``upper``, and the end.
 
         The side is chosen by a chance that is held fixed, so no derivative takes an end across.
+        ``applies`` is for ``upper``.
         """
-        (low, _), (short, reached) = self.chances(start, lower), self.chances(start, upper)
+        low, (short, reached) = self.chances(start, lower)[0], self.chances(start, upper, applies)
         share = jnp.clip(lax.stop_gradient(low / nonzero(short)), _RAREST, 1 - _RAREST)
         place = ndtr(self.normal)
         under = place < share

@@ -153,8 +153,9 @@ KINDS: dict[str, Kind] = {
     "Autocallable": Constructed(
         Autocallable,
         "reference dates coupon trigger coupon_barrier knock_in strike memory monitoring missed "
-        f"knocked_in {_LABELS}",
-        derived=lambda terms: {"_watches_last": terms["monitoring"][-1] == terms["dates"][-1]},
+        f"knocked_in non_call lag {_LABELS}",
+        added={"non_call": None, "lag": 0.0},
+        derived=lambda terms: {"_watches_last": terms["monitoring"][-1:] == terms["dates"][-1:]},
     ),
     "Caplet": Constructed(Caplet, f"strike fixing kind {' '.join(_FLOATING)}", added=_FLOATING),
     "Cap": Constructed(Cap, f"strike first last kind {' '.join(_FLOATING)}", added=_FLOATING),

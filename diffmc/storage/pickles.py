@@ -24,6 +24,7 @@ from diffmc.exercise.regressions import Regression
 from diffmc.exercise.stopping import Policy
 from diffmc.models.equity import AssetModel
 from diffmc.models.libor import LiborMarketModel
+from diffmc.products.autocallable import Autocallable
 from diffmc.products.floating import Floating
 from diffmc.products.single import OnOneAsset
 from diffmc.products.swaption import Swaption
@@ -52,9 +53,10 @@ MOVED = {
 
 _OWN_PERIODS: Values = dict.fromkeys(["float_period", "day_count", "today"])
 _FLOATING = _OWN_PERIODS | {"compounded": False, "past": None, "accrued": None}
+_NOTE: Values = {"non_call": None, "lag": 0.0}
 # Fields that the first release did not have, and their values in what it stored.
 _GAINED: Values = {"_labels": None, "_pooled": (), "asset": None, "rate_correlation": None}
-_GAINED |= _FLOATING | {"vol_scales": None}
+_GAINED |= _FLOATING | _NOTE | {"vol_scales": None}
 # Equinox marks what a module lacks with one object, of which a pickle brings back only a copy.
 _ABSENT = jax.tree.structure(eqx.Module()).node_data()[1][0]  # type: ignore[attr-defined]
 
@@ -98,6 +100,7 @@ UPGRADES: dict[type, Callable[[Values], Values]] = {
     LSIS: lambda state: {"_span": None, "search": True} | state,
     AssetModel: lambda state: {"rate_correlation": None} | state,
     LiborMarketModel: lambda state: {"vol_scales": None} | state,
+    Autocallable: lambda state: _NOTE | state,
     Floating: lambda state: _FLOATING | state,
     Swaption: lambda state: _OWN_PERIODS | state,
     OfAsset: lambda state: {"asset": None} | state,
