@@ -5,7 +5,7 @@ knock-in must be watched on the last date alone, or have happened already.
 """
 
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ def by_survival(
     dates = _Date(moves, counts, may_call, *logs)
     pays_only_if_called = note.coupon_barrier is None and may_call is None
 
-    def observe(state: tuple[Array, ...], date: _Date) -> tuple[tuple[Array, ...], ...]:
+    def observe(state: tuple[Array, ...], date: _Date) -> tuple[Any, Any]:
         start, alive = state
         called, end = date.move.short_of(start, date.trigger, date.may_call)
         earned = called if pays_only_if_called else date.move.chances(start, date.barrier)[1]
@@ -69,7 +69,7 @@ def by_survival(
 def _arrears(origin: Array, missed: Array, dates: _Date) -> Array:
     """The missed coupons that each date makes up, on a path of their own."""
 
-    def observe(state: tuple[Array, ...], date: _Date) -> tuple[tuple[Array, ...], Array]:
+    def observe(state: tuple[Array, ...], date: _Date) -> tuple[Any, Array]:
         start, alive, owed = state
         missed, weight, end = date.move.either_side(
             start, date.barrier, date.trigger, date.may_call
