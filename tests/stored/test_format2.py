@@ -301,7 +301,7 @@ def test_the_format_knows_every_field(name):
         assert fields == {*kind.attributes.values(), *derived}
     if isinstance(kind, Constructed) or name in ("GHS", "LSIS"):
         arguments = set(inspect.signature(kind.cls.__init__).parameters) - {"self", "_labels"}
-        if name.endswith(("Barrier", "Lookback")):
+        if name.endswith(("Autocallable", "Barrier", "Lookback")):
             arguments.remove("start")  # which only tells `as_of` what history counts
         assert arguments <= set(kind.attributes)
 
