@@ -173,6 +173,13 @@ class JointSurvival(Survival):
     __init__ = Interval.__init__
 
 
+class JointPassage(JointSurvival):
+    """Is to a ``JointSurvival`` as a ``Passage`` is to a ``Survival``."""
+
+    _is_drawn = True
+    __init__ = Interval.__init__
+
+
 class Minimum(Interval):
     """A draw of the lowest spot."""
 

@@ -17,12 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from diffmc.core.arrays import running_product
+from diffmc.core.arrays import after_events, running_product, running_sum
 from diffmc.core.breaks import least, positive
 from diffmc.core.bridges import Bridges
 from diffmc.core.checked import Rule, number, static
 from diffmc.core.dates import schedule_field
 from diffmc.core.fields import gained, redeclares
+from diffmc.core.grid import reached
 from diffmc.core.inputs import (
     Numbers,
     as_array,
@@ -40,7 +41,7 @@ from diffmc.core.modules import edited
 from diffmc.core.nodes import at_nodes
 from diffmc.core.observables import Conditional, JointSurvival, Spot, Survival
 from diffmc.core.padding import Padding, if_used, in_front
-from diffmc.core.product import Product, Schedule
+from diffmc.core.product import Memory, Product, Schedule
 from diffmc.products.survivor import all_reach, eased
 from diffmc.products.uncalled import by_survival
 from diffmc.products.watched import check_start
@@ -279,6 +280,35 @@ class Autocallable(Product, Labelled):
         path = _Observed(*observed)
         course = self._course(self._performances(path.spots), None, path.may_call)
         return jnp.append(course.alive[1:], 0), jnp.append(course.owed[1:] * self.memory, 0)
+
+    def _to_remember(self, model: Model, dates: np.ndarray) -> Any:
+        """The spots; how many of its dates are seen and paid; and what has been watched."""
+        seen, paid = (reached(self.dates, dates - lag) for lag in (0, self.lag))
+        watched = dates if self._watches_today else None
+        if self.monitoring not in (CONTINUOUS, self.dates[-1:]) and not self.knocked_in:
+            watched = reached(self.monitoring, dates)
+        spots = for_assets("reference", self, model, Spot(dates))
+        return spots, seen, paid if self.lag else None, watched
+
+    def _memory(self, observed: tuple[Any, ...], wanted: Any) -> Memory:
+        (spots, seen, paid, watched), (alive, owed) = wanted, self._history(observed)
+        ranked = jnp.sort(self._performances(spots)).T[:3]
+        trailing = [after_events(self.missed, owed, seen)] * self.memory
+        if paid is not None:
+            totals = running_sum(self.cashflows(observed))
+            trailing.append(after_events(0, totals, seen) - after_events(0, totals, paid))
+        alive = after_events(1, alive, seen if paid is None else paid)
+        safe = None if watched is None else self._safe_by(observed[1], watched)
+        return Memory(tuple(ranked), tuple(trailing), alive, safe)
+
+    def _safe_by(self, watched: Any, dates: Array) -> Array:
+        """Whether it has yet to be knocked in. On monitoring dates, ``dates`` counts those."""
+        if not isinstance(watched, tuple):
+            safe = _all_reach(self._performances(watched), self.knock_in)
+            return after_events(1, running_product(safe), dates)
+        levels = jnp.broadcast_to(eased(self.knock_in) * self.reference, (len(watched),))
+        each = [own._survival_by(dates, levels[i], "down") for i, own in enumerate(watched)]
+        return running_product(jnp.stack(each))[-1]
 
     def _performances(self, spots: Array | Reordered) -> Array:
         """A row for each date, and a column for each asset in the note's order."""

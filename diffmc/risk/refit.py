@@ -38,7 +38,7 @@ from diffmc.sampling.sobol import Sobol
 _GROUPS = 8
 _LEAST_PILOT = 2**15  # a group's is half the product's own, down to this
 _SHARE = 0.1  # of the deviation of a path's value, by which a step moves it
-_WIDEST, _FLOOR = 0.15, 0.02  # a step's share of its parameter, whose size counts as at least this
+_WIDEST, _FLOOR = 0.07, 0.04  # a step's share of its parameter, whose size counts as at least this
 _TRIAL_PATHS = 4096
 
 

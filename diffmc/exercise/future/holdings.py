@@ -23,7 +23,14 @@ from diffmc.core.inputs import hosted
 from diffmc.core.methods import holds_users_class
 from diffmc.core.model import Model
 from diffmc.core.modules import made
-from diffmc.core.observables import Conditional, Observable, Passage, Survival
+from diffmc.core.observables import (
+    Conditional,
+    JointPassage,
+    JointSurvival,
+    Observable,
+    Passage,
+    Survival,
+)
 from diffmc.core.product import Exercised, Product
 from diffmc.engine.fit.policies import with_policies
 from diffmc.engine.plan.book import entry_of
@@ -34,6 +41,8 @@ from diffmc.exercise.future.markets import market_of, market_state, requests_in
 from diffmc.exercise.right import smoothness
 from diffmc.products.portfolio import Portfolio, holding_weights, holdings
 from diffmc.sampling.random import Key
+
+_DRAWN: dict[type, type[Survival]] = {Survival: Passage, JointSurvival: JointPassage}
 
 
 class Lot(NamedTuple):
@@ -83,8 +92,8 @@ def with_inner(product: Product | Portfolio, policies: Sequence[Any] | None) -> 
 
 def _as_it_happens(name: str, entry: Any) -> Any:
     """A choice that depends on the path cannot go with a mean over other paths."""
-    if type(entry) is Survival:
-        return made(Passage, **vars(entry))
+    if type(entry) in _DRAWN:
+        return made(_DRAWN[type(entry)], **vars(entry))
     if isinstance(entry, Conditional) and entry.need == "needed":
         raise TypeError(f"{name} takes the law of a move, so a path has no future value for it")
     return None if isinstance(entry, Conditional) else entry
