@@ -74,7 +74,7 @@ class Netted(NamedTuple):
             handed = _weights((jnp.roll(maturities, -1, 0) - dates[:, None]) / lives[:, None])
             shares = _weights((swaps.ends[periods] - dates[:, None]) / lives[:, None])
             shares = jnp.ones_like(shares[..., :1]) if request.compounded else shares
-            shares *= (swaps.running >= 0)[..., None]
+            shares = (shares * (swaps.running >= 0)[..., None]).swapaxes(1, 2)
             before, after = swaps.around
             later = (swaps.starts - before) / nonzero(after - before)
             places: tuple[Any, Any] = grid.index(dates), grid.index(swaps.around)
@@ -138,13 +138,13 @@ class Netted(NamedTuple):
 
             x = [after_steps(0, factor, own.steps)[:, None] for factor in factors]
             bonds = fast_exp(level - inner(spans, x))
-            fixed = (
-                -at_starts(excess)
-                if lengths is None
-                else inner(lengths, [*map(at_starts, factors)])
-            )
-            running = take_rows(coupons * fast_exp(fixed), own.periods)
-            running = jnp.einsum("dsk,dsp->dkp", own.shares, running, precision="highest")
+            if lengths is None:
+                discount = at_starts(excess)
+            else:
+                discount = -inner(lengths, list(map(at_starts, factors)))
+            # XLA would otherwise work a coupon out again, slowly, for each date that it runs on.
+            running = take_rows(lax.optimization_barrier(coupons * fast_exp(-discount)), own.periods)
+            running = matmul(own.shares, running)
             if lengths is not None:
                 return growth * ((weights + running) * bonds).sum(1)
             earned = running[:, 0] * fast_exp(after_steps(0, excess, own.steps))
