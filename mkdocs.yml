@@ -20,6 +20,7 @@ nav:
       - market.md
       - files.md
       - early-exercise.md
+      - exposure.md
       - greeks.md
       - samplers.md
       - variance-reduction.md

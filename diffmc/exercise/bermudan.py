@@ -15,7 +15,7 @@ from diffmc.core.arrays import after_events, running_sum
 from diffmc.core.checked import static, subtree
 from diffmc.core.dates import schedule_field
 from diffmc.core.doubts import Doubt, flag
-from diffmc.core.fields import gained
+from diffmc.core.fields import gained, redeclares
 from diffmc.core.functions import Call, Setting, UserFunction, floats
 from diffmc.core.grid import reached
 from diffmc.core.inputs import Numbers, as_dates, check_type
@@ -86,9 +86,17 @@ class Bermudan(Right, Holder):
         check_type("product", product, (Product, Portfolio), "a product, such as European")
         self.product, given = product, as_dates("dates", dates)
         self.dates = product._exercise_dates(given) if isinstance(product, Exercisable) else given
-        self.notice = as_notice(notice, self.dates)
+        if not redeclares(type(self), "notice"):
+            self.notice = as_notice(notice, self.dates)
+        elif notice:
+            raise TypeError(f"{type(self).__name__} declares a notice of its own; got {notice}")
         self.basis = None if basis is None else UserFunction("basis", basis)
         self.pilot, self.policy = as_pilot(pilot), None
+
+    @property
+    def _notice(self) -> float:
+        """A user's subclass that has a term of this name applies it itself."""
+        return 0.0 if redeclares(type(self), "notice") else self.notice
 
     @property
     def _delivers(self) -> bool:
@@ -137,16 +145,16 @@ class Bermudan(Right, Holder):
         option, dates = self._option, np.array(self.dates)
         if option.one_asset:
             check_one_asset(model, f"Bermudan on a {type(option).__name__}")
-        decisions = decision_dates(self.dates, self.notice)
+        decisions = decision_dates(self.dates, self._notice)
         state = model._hidden_state(decisions, self._asset)
         usual = [x for x in state if not isinstance(x, Hidden)]
         hidden = state[len(usual) :] if self.basis is None else []
         seen = (
-            *option._on_exercise(model, np.maximum(dates, self.notice), self.notice),
+            *option._on_exercise(model, np.maximum(dates, self._notice), self._notice),
             usual,
             hidden,
         )
-        if not self.notice or option._is_valued_early:
+        if not self._notice or option._is_valued_early:
             return Schedule((*seen, None), decisions)
         return Schedule((*seen, option._on_exercise(model, dates, 0)[0]), np.r_[decisions, dates])
 
@@ -205,7 +213,7 @@ class Bermudan(Right, Holder):
     def _to_remember(self, model: Model, dates: np.ndarray) -> Any:
         if self._delivers:
             return Switching.to_remember(self, model, dates)
-        decided = reached(decision_dates(self.dates, self.notice), dates)
+        decided = reached(decision_dates(self.dates, self._notice), dates)
         return decided, self._option._to_remember(model, dates)
 
     def _memory(self, observed: Any, wanted: Any) -> Memory:

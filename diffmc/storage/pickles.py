@@ -20,6 +20,7 @@ from diffmc.core.estimate import Estimate
 from diffmc.core.functions import UserFunction
 from diffmc.core.labels import Labelled
 from diffmc.core.observables import OfAsset
+from diffmc.exercise.bermudan import Bermudan
 from diffmc.exercise.regressions import Regression
 from diffmc.exercise.stopping import Policy
 from diffmc.models.equity import AssetModel
@@ -56,7 +57,7 @@ _FLOATING = _OWN_PERIODS | {"compounded": False, "past": None, "accrued": None}
 _NOTE: Values = {"non_call": None, "lag": 0.0}
 # Fields that the first release did not have, and their values in what it stored.
 _GAINED: Values = {"_labels": None, "_pooled": (), "asset": None, "rate_correlation": None}
-_GAINED |= _FLOATING | _NOTE | {"vol_scales": None}
+_GAINED |= _FLOATING | _NOTE | {"vol_scales": None, "notice": 0.0}
 # Equinox marks what a module lacks with one object, of which a pickle brings back only a copy.
 _ABSENT = jax.tree.structure(eqx.Module()).node_data()[1][0]  # type: ignore[attr-defined]
 
@@ -87,10 +88,9 @@ def _function(state: Values) -> Values:
 
 
 def _policy(state: Values) -> Values:
-    if "rules" in state:
-        return state
-    # The first release stored just a regression for each date.
-    return {"rules": Regression(**state), "carry": None, "poor": np.zeros(())}
+    if "rules" not in state:  # the first release stored just a regression for each date
+        state = {"rules": Regression(**state), "carry": None, "poor": np.zeros(())}
+    return {"corrected": None} | state
 
 
 # From the attributes that any release stored, this one included, to today's. Subclasses inherit.
@@ -101,6 +101,7 @@ UPGRADES: dict[type, Callable[[Values], Values]] = {
     AssetModel: lambda state: {"rate_correlation": None} | state,
     LiborMarketModel: lambda state: {"vol_scales": None} | state,
     Autocallable: lambda state: _NOTE | state,
+    Bermudan: lambda state: {"notice": 0.0} | state,
     Floating: lambda state: _FLOATING | state,
     Swaption: lambda state: _OWN_PERIODS | state,
     OfAsset: lambda state: {"asset": None} | state,

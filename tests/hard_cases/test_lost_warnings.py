@@ -12,6 +12,7 @@ import pytest
 import diffmc as dm
 from diffmc import Doubt
 from diffmc.core.doubts import EXPLANATIONS, FATAL
+from tests.exercise.test_exposure import Forgetful
 from tests.helpers import black_scholes, heston, merton, reusing_programs
 
 CALL, SMALL = dm.European(100, 1), {"paths": 512, "sampler": dm.Plain()}
@@ -101,6 +102,13 @@ FIRST_ORDER = {
         early("call"),
         SMALL,
     ),
+    Doubt.FEW_EXERCISES: lambda: spot_and(
+        dm.American(dm.European(110, 5, "put"), steps=4, pilot=4096)
+    ),
+    Doubt.POOR_REGRESSION: lambda: spot_and(dm.CVA(Forgetful(), [1.5], 0.02, 0.4, pilot=4096)),
+    Doubt.FIXED_VALUES: lambda: spot_and(
+        dm.CVA(CALL, [0.5], 0.02, 0.4, threshold=0, margin_period=0.04, pilot=4096)
+    ),
 }
 SECOND_ORDER = {
     Doubt.MISSED_KINK: lambda: spot_and(payoff(lambda s: jnp.maximum(s - 100, 0))),
@@ -148,10 +156,11 @@ def test_the_table_has_every_doubt():
 def table():
     """Every doubt meets every transformation. CI has the time for two each, and all for two."""
     thorough = Doubt.MISSED_JUMP, Doubt.NOTHING_PAID
+    costly = Doubt.FEW_EXERCISES, Doubt.POOR_REGRESSION  # they travel as POOR_EXERCISE does
     for doubt in FIRST_ORDER:
         for name in TRANSFORMATIONS:
             usual = doubt in thorough or name in ("jacfwd", "jit of grad")
-            marks = () if usual else pytest.mark.exhaustive
+            marks = () if usual and doubt not in costly else pytest.mark.exhaustive
             yield pytest.param(FIRST_ORDER, doubt, name, id=f"{doubt.name}, {name}", marks=marks)
     for doubt in SECOND_ORDER:
         for name in "hessian", "jit of hessian":

@@ -25,7 +25,16 @@ from diffmc.storage.kind import Constructed, Rebuilt
 from diffmc.storage.kinds import KINDS
 from tests import helpers
 from tests.helpers import assert_agrees
-from tests.stored import composed, fitted, format2, market, rates, samples, stochastic_vols
+from tests.stored import (
+    composed,
+    exercise,
+    fitted,
+    format2,
+    market,
+    rates,
+    samples,
+    stochastic_vols,
+)
 
 pytestmark = pytest.mark.quick
 SAMPLE = Path(__file__).with_name("format2.json")
@@ -104,6 +113,20 @@ def test_sabr_and_rough_bergomi_come_back_equal(copied):
     things = stochastic_vols.things()
     assert_same(copied(things), things)
     assert_same(dm.load(SAMPLE.with_name("format2_stochastic_vols.json")), things)
+
+
+def test_products_with_exercise_and_a_profile_come_back_equal(copied):
+    stored, things = dm.load(SAMPLE.with_name("format2_exercise.json")), exercise.things()
+    assert_same(stored["things"], things)
+    assert_same(copied(stored), stored)
+    assert stored["profile"].quantile(0.9).shape == (2,)
+
+
+@pytest.mark.slow
+def test_a_stored_policy_for_a_cancellable_prices_as_it_did():
+    stored = dm.load(SAMPLE.with_name("format2_exercise.json"))
+    found = dm.price(exercise.MODEL, stored["fitted"], key=0, paths=1024)
+    assert found.value == pytest.approx(stored["price"].value, rel=1e-6)
 
 
 def test_a_leveraged_model_comes_back_equal(copied):

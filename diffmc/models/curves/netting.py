@@ -143,7 +143,9 @@ class Netted(NamedTuple):
             else:
                 discount = -inner(lengths, list(map(at_starts, factors)))
             # XLA would otherwise work a coupon out again, slowly, for each date that it runs on.
-            running = take_rows(lax.optimization_barrier(coupons * fast_exp(-discount)), own.periods)
+            running = take_rows(
+                lax.optimization_barrier(coupons * fast_exp(-discount)), own.periods
+            )
             running = matmul(own.shares, running)
             if lengths is not None:
                 return growth * ((weights + running) * bonds).sum(1)
