@@ -15,14 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffmc.core.arrays import prepend
 from diffmc.core.bridges import Bridges
 from diffmc.core.checked import static, subtree
 from diffmc.core.doubts import Doubt, flag
 from diffmc.core.inputs import as_count, check_type
 from diffmc.core.model import Model, check_one_asset
 from diffmc.core.modules import made
-from diffmc.core.observables import Survival
+from diffmc.core.observables import Deflator, Survival
 from diffmc.core.padding import Padding
 from diffmc.core.product import Memory, Prepared, Product, Schedule
 from diffmc.exercise.bermudan import Bermudan
@@ -109,10 +108,16 @@ class _Frequent(Bermudan):
     def _padded(self, padding: Padding) -> tuple[Product, Any]:
         return self, None
 
+    def schedule(self, model: Model) -> Schedule:
+        """With deflators, so that the whole correction is paid on the date of exercise."""
+        (seen, _, *rest), dates = super().schedule(model)
+        return Schedule((seen, Deflator(dates), *rest), dates)
+
     def cashflows(self, observed: Any, _used: None = None) -> Array:  # type: ignore[override]
         amounts, chosen = self._decisions(observed)
-        taken = first_of(chosen)
-        return amounts * (taken * (1 + self.shares) - prepend(0, (taken * self.shares)[:-1]))
+        deflators = observed[1]
+        later = jnp.roll(amounts * deflators, -1) / deflators
+        return first_of(chosen) * (amounts + self.shares * (amounts - later))
 
 
 class _Touch(Prepared):

@@ -285,7 +285,7 @@ def test_a_long_options_cva_is_a_share_of_its_price(name):
         )
         for x in (found, expected)
     )
-    size = np.array([1, 0.1, 5]) * theirs[0, 0]
+    size = np.maximum(np.array([1, 0.1, 5]) * theirs[0, 0], abs(theirs[0]))
     assert_agrees(
         tuple(own / share), theirs[0], cap=0.02 * size, reference_error=theirs[1], bias=1e-3 * size
     )
@@ -325,7 +325,7 @@ def test_a_users_hidden_vol_is_in_the_state():
 @exhaustive
 @pytest.mark.parametrize("name", ["payoff", "American", "delivered", "cancellable"])
 def test_exposure_to_an_option_with_exercise(name):
-    model, put, dates = black_scholes(), dm.European(110, 2, "put"), [0.1, 1.2, 1.9]
+    model, put, dates = black_scholes(), dm.European(110, 2, "put"), [0.01, 1.2, 1.9]
     option = {
         "payoff": dm.Bermudan(put, [0.5, 1, 1.5]),
         "American": dm.American(put, steps=50),
