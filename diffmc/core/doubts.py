@@ -148,8 +148,8 @@ EXPLANATIONS = {
         "one level and its bias is unsure; use price with a short max_step"
     ),
     Doubt.FEW_EXERCISES: (
-        "the American's dates are so far apart that their correction is over 1% of its value, and "
-        "may leave a bias; raise its steps"
+        "the American's dates are so far apart that their correction is over 1.5% of its value, "
+        "and may leave a bias; raise its steps"
     ),
     Doubt.POOR_REGRESSION: (
         "on fresh paths, the regression for a future value misses the realised cash flows by over "

@@ -147,6 +147,11 @@ class Model(Checked):
         return None
 
     @property
+    def _rate_factors(self) -> int | None:
+        """If so many numbers fix its whole curve on a date."""
+        return None
+
+    @property
     def _is_of_rates(self) -> bool:
         """Whether rates are all that it shows, so that it has no spot."""
         return self.tenor is not None

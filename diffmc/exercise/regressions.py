@@ -68,15 +68,22 @@ class Regression(eqx.Module):
 
 
 def regress(
-    basis: Basis, states: Float[Array, "state paths"], target: Paths, used: Mask
+    basis: Basis,
+    states: Float[Array, "state paths"],
+    target: Paths,
+    used: Mask,
+    echo: float = _ECHO,
 ) -> tuple[Regression, Paths, Array]:
-    """The fit, its values on the used paths, and whether there were enough of those."""
+    """The fit, its values on the used paths, and whether there were enough of those.
+
+    An entry whose correlation with the first is beyond ``echo`` is left out.
+    """
     count = jnp.maximum(used.sum(), 1)
     centre = jnp.where(used, states, 0).sum(1) / count
     gaps = jnp.where(used, states - centre[:, None], 0)
     spread = jnp.sqrt((gaps**2).sum(1) / count)
     # An entry that only echoes the first would make the fit wild under other parameters.
-    echoes = abs(matmul(gaps, gaps[0])) / count > _ECHO * spread * spread[0]
+    echoes = abs(matmul(gaps, gaps[0])) / count > echo * spread * spread[0]
     varies = (spread > 1e-6 * abs(centre)) & ~echoes.at[0].set(False)
     spread = jnp.where(varies, spread, jnp.inf)
     terms = jax.vmap(basis, -1, -1)(gaps / spread[:, None]) * used[None]

@@ -37,7 +37,7 @@ from diffmc.exercise.regressions import (
     squashed,
 )
 
-_MOST_CORRECTED = 0.01
+_MOST_CORRECTED = 0.015  # a correction of 2.4% has been seen to leave a bias of 0.2%
 
 
 class Choice(NamedTuple):

@@ -135,6 +135,10 @@ class HullWhite(Plannable):
         return self.accrual
 
     @property
+    def _rate_factors(self) -> int:
+        return self._size
+
+    @property
     def _reversions(self) -> Array:
         return jnp.broadcast_to(self.reversion, (self._size,))
 

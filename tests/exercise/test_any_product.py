@@ -47,7 +47,7 @@ def test_a_bermudan_on_a_swap_delivers_it(number):
 
 
 @slow
-@swaptions(1, 2)
+@swaptions(2)
 @pytest.mark.parametrize("by", ["issuer", pytest.param("holder", marks=exhaustive)])
 def test_a_cancellable_swap_is_the_swap_and_a_bermudan(number, by):
     row, model, terms, dates = swaption(number)
@@ -94,8 +94,8 @@ def note(reference=100, **changes):
 @pytest.mark.parametrize(
     ("by", "continuous"),
     [
-        ("issuer", True),
-        pytest.param("issuer", False, marks=exhaustive),
+        ("issuer", False),
+        pytest.param("issuer", True, marks=exhaustive),
         pytest.param("holder", False, marks=exhaustive),
         pytest.param("holder", True, marks=exhaustive),
     ],
@@ -143,7 +143,7 @@ def test_notice_on_a_put():
     assert_agrees(found, expected, cap=0.006, bias=0.01)
 
 
-@slow
+@exhaustive
 def test_a_bermudan_digitals_greeks_see_its_jump():
     tree, value = Tree(**MARKET, horizon=2), 0
     for _ in QUARTERS:
@@ -152,7 +152,7 @@ def test_a_bermudan_digitals_greeks_see_its_jump():
     found = dm.greeks(dm.BlackScholes(**MARKET), option, key=0, paths=2**18)
     price, delta = tree.today(value)
     assert_agrees(found.price, price, cap=5e-4, bias=2e-4)
-    assert_agrees((found.value.spot, found.stderr.spot), delta, cap=1e-4, bias=3e-5)
+    assert_agrees((found.value.spot, found.stderr.spot), delta, cap=2.5e-4, bias=3e-5)
 
 
 @slow

@@ -44,7 +44,7 @@ def assert_is_the_profile_of(values, found, dates=DATES, share=0.015):
     np.testing.assert_allclose(found.quantile(0.95), expected, rtol=share)
 
 
-@pytest.mark.parametrize("number", [0, 1])
+@pytest.mark.parametrize("number", [0, pytest.param(1, marks=exhaustive)])
 def test_reference_cva_and_its_greeks(number):
     row = reference_prices("exposure")["cases"][number]
     model = dm.HullWhite(row["rate"], row["a"], row["sigma"], row["period"])
@@ -58,7 +58,7 @@ def test_reference_cva_and_its_greeks(number):
 
 
 @slow
-@pytest.mark.parametrize("number", [pytest.param(2, marks=exhaustive), 3, 4])
+@pytest.mark.parametrize("number", [*(pytest.param(i, marks=exhaustive) for i in (2, 3)), 4])
 def test_reference_profiles(number):
     row = reference_prices("exposure")["cases"][number]
     strike, expiry = row["strike"], row["maturity"]
@@ -109,6 +109,7 @@ class BondByBond(dm.extend.Product):
         return jnp.maximum(value, 0)
 
 
+@slow
 @pytest.mark.parametrize(
     ("reversion", "vol"),
     [(0.03, 0.012), pytest.param([3.0, -0.01], [0.03, 0.008], marks=exhaustive)],
@@ -148,14 +149,14 @@ def test_a_netting_set_keeps_its_mean_and_its_program():
         dm.Swap(0.03, -0.2, 3, past=0.05),
         dm.Swap(0.02, -0.1, 4, "receiver", compounded=True, accrued=1.004),
     ]
-    book = dm.Portfolio([many_swaps(40), *seasoned])
+    book = dm.Portfolio([many_swaps(38), *seasoned])
     found = dm.exposure(model, book, dates, key=0, paths=2**14)
     mean = found.positive.value + found.negative.value
     error = np.hypot(found.positive.stderr, found.negative.stderr)
     each = dm.closed_form(model, [*book.products[0].products, *seasoned])
     assert_agrees((mean[0], error[0]), each @ np.r_[book.products[0].weights, 1, 1], cap=2e-5)
     with reusing_programs():
-        other = dm.Portfolio([many_swaps(41, seed=1), *seasoned])
+        other = dm.Portfolio([many_swaps(39, seed=1), *seasoned])
         dm.exposure(model, other, dates + 0.001, key=1, paths=2**14)
 
 

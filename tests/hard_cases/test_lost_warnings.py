@@ -156,7 +156,7 @@ def test_the_table_has_every_doubt():
 def table():
     """Every doubt meets every transformation. CI has the time for two each, and all for two."""
     thorough = Doubt.MISSED_JUMP, Doubt.NOTHING_PAID
-    costly = Doubt.FEW_EXERCISES, Doubt.POOR_REGRESSION  # they travel as POOR_EXERCISE does
+    costly = Doubt.FEW_EXERCISES, Doubt.POOR_REGRESSION, Doubt.FIXED_VALUES  # they go as others do
     for doubt in FIRST_ORDER:
         for name in TRANSFORMATIONS:
             usual = doubt in thorough or name in ("jacfwd", "jit of grad")

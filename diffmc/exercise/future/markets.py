@@ -50,7 +50,7 @@ def market_state(
             last, middle = (
                 tenor.dates[np.searchsorted(tenor.dates[:-1], x - 1e-6)] for x in (last, middle)
             )
-        state = [Bond(dates, last), Forward(dates), Bond(dates, middle)]
+        state = [Bond(dates, last), Forward(dates), Bond(dates, middle)][: model._rate_factors]
     else:
         state = [Spot(dates, asset=market), *model._hidden_state(dates, market)]
     return [request for request in state if model._shows(request)] or [np.zeros(len(dates))]

@@ -28,6 +28,7 @@ from diffmc.exercise.regressions import (
 
 _BINS = 20
 _REACH = {1: 32, 2: 8, 3: 4, 4: 2, 5: 1}  # for each degree, how many leading entries have it
+_ECHO = 0.9995  # neighbouring rates are nearly alike, and a value may hang on their difference
 _TINY = 1e-30
 
 
@@ -114,7 +115,7 @@ def fit_surface(
     hedge = jnp.where(used, _in_bin(ratios, index, hedges), 0)
     target -= hedge
 
-    overall, _, enough = regress(_polynomials, state[:, :own], target[:own] - mean, counts)
+    overall, _, enough = regress(_polynomials, state[:, :own], target[:own] - mean, counts, _ECHO)
     overall = Regression(overall.centre, overall.spread, enough * overall.coefficients, mean)
     rough = jax.vmap(lambda x: value_of(overall, _polynomials, x), -1)(state)
     terms = _terms(overall, along, rough, state)

@@ -111,6 +111,10 @@ class SpotModel(Plannable):
     def _floating_period(self) -> float | None:
         return self.rate._floating_period if self._has_random_rate else None
 
+    @property
+    def _rate_factors(self) -> int:
+        return self.rate._size if self._has_random_rate else 0
+
     def _shows(self, request: Observable) -> bool:
         if isinstance(request, Hidden):
             return request.entry in self._hidden_entries
@@ -128,7 +132,7 @@ class SpotModel(Plannable):
 
     def _hidden_state(self, dates: Times, asset: int | None) -> list[Observable]:
         """A bond for each factor of a random rate, and last what a user's model hides."""
-        lives = 4.0 ** np.arange(self.rate._size if self._has_random_rate else 0)
+        lives = 4.0 ** np.arange(self._rate_factors)
         bonds = [Bond(dates, dates + life) for life in lives]
         hidden = [Hidden(dates, entry=entry) for entry in self._hidden_entries]
         return [*self._vol_state(dates, asset), *bonds, *hidden]
