@@ -37,13 +37,14 @@ def main() -> None:
     dates = np.arange(1, 51) / 50
 
     def ours(paths, key):
-        return float(dm.price(model, dm.Bermudan(put, dates, pilot=paths), key=key, paths=paths))
+        option = dm.Bermudan(put, dates, pilot=max(paths // 4, 4096))
+        return float(dm.price(model, option, key=key, paths=paths))
 
     def quantlibs(paths, key):
         return peers.quantlib_bermudan(model, dm.Bermudan(put, dates), paths, paths // 4, key)
 
     sides = {
-        "diffmc": curve(ours, [2**12, 2**14, 2**16], keys),
+        "diffmc": curve(ours, [2**13, 2**14, 2**16], keys),
         "QuantLib": curve(quantlibs, [2**14, 2**16, 2**18], keys),
     }
     rows = [
