@@ -19,6 +19,8 @@ TOO_LARGE = [
     "price(curve(20_000), dm.Bermudan(dm.Swaption(0.05, 1, 198), np.arange(100, 19_000) / 100))",
     "price(product=dm.Payoff(jnp.sum, [1], splits=10**9))",
     "price(product=dm.Bermudan(call, np.arange(1, 1001) / 1000, pilot=2**24))",
+    "price(product=dm.American(call, steps=10_000))",
+    "price(product=dm.CVA(call, np.arange(1, 20_000) / 20_000, 0.02, 0.4, pilot=64))",
     "price(sampler=dm.LSIS(pilot=2**26), max_step=0.01)",
     "price(sampler=dm.Auto(pilot=2**26), max_step=0.01)",
     "price(sampler=dm.GHS(knots=50_000), max_step=1e-5)",

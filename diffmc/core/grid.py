@@ -33,7 +33,7 @@ def reached(events: ArrayLike, dates: ArrayLike) -> np.ndarray:
 
 def preceding(dates: ArrayLike, events: ArrayLike) -> np.ndarray:
     """For each event, how many of some increasing dates are before it."""
-    return np.searchsorted(dates, np.subtract(events, 100 * _SAME_DATE))  # type: ignore[return-value]
+    return np.searchsorted(dates, np.subtract(events, 100 * _SAME_DATE))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -93,7 +93,7 @@ class _Gap(Derived):
         def outcomes(z: Array) -> tuple[Array, Array]:
             return observer.each(lambda right, *path: right._outcomes(*path), z)
 
-        count = len(jax.eval_shape(outcomes, jnp.zeros((space.dim, 2)))[0])
+        count = len(observer.shapes(outcomes)[0])
         known = reached(space.times, observer.payments[:count]) * space.factors
 
         def gap(z: Array) -> Array:

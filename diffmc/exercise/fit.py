@@ -17,7 +17,7 @@ from diffmc.engine.plan.planned import Planned
 from diffmc.engine.programs.compiled import compiled
 from diffmc.exercise.carry import carry_of
 from diffmc.exercise.induction import Pilot, Shown, check_size, fit_policy
-from diffmc.exercise.pilot import Observer, count_chunks
+from diffmc.exercise.pilot import Observer, count_chunks, numbers_a_path
 from diffmc.exercise.stopping import Policy
 from diffmc.sampling.random import Key
 from diffmc.sampling.sampler import Sampler
@@ -47,9 +47,8 @@ def _policy(given: Discounted | Planned, sampler: Sampler, key: Key) -> Policy:
     contract = given._planned()
     note(_chosen, contract.alone[0], contract.model)
     observer, used = Observer.of(contract), contract.alone[1].used
-    option, z = observer.product, jnp.zeros((observer.space.dim, PILOT_CHUNK))
-    shapes = jax.eval_shape(lambda z: observer.each(_shown, z), z)
-    each = sum(x.size for x in jax.tree.leaves(shapes)) // PILOT_CHUNK
+    option, shapes = observer.product, observer.shapes(lambda z: observer.each(_shown, z))
+    each = numbers_a_path(shapes)
     chunks, dates = count_chunks(option.pilot, each), observer.payments[: len(shapes.deflators)]
     carry = carry_of(contract.dated_model, contract.stepping.scheme, dates, option._asset)
     # Beside the carry's hedge the moves hedge only curvature, which is slight over short steps. A

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from diffmc.core.arrays import count_below, nonzero, over_paths, with_paths
+from diffmc.core.functions import floats
 from diffmc.core.limits import MAX_STORED, PILOT_CHUNK
 from diffmc.engine.plan.planned import Planned
 from diffmc.engine.plan.stack import finished, is_observable
@@ -46,10 +47,9 @@ class Observer(NamedTuple):
 
         return Observer(product, own.payments.date, kernel.space, each)
 
-    def size(self, fn: Callable[[Array], Any]) -> int:
-        """How many numbers a function of a chunk of normals gives for each path."""
-        shapes = jax.eval_shape(fn, jnp.zeros((self.space.dim, PILOT_CHUNK)))
-        return sum(x.size for x in jax.tree.leaves(shapes)) // PILOT_CHUNK
+    def shapes(self, fn: Callable[[Array], Any]) -> Any:
+        """Of a function of a chunk of normals."""
+        return jax.eval_shape(fn, floats(self.space.dim, PILOT_CHUNK))
 
     def chunks(
         self, fn: Callable[[Array], Any], sampler: Sampler, key: Key, own: int, fresh: int = 0
@@ -96,10 +96,14 @@ class Observer(NamedTuple):
         return jnp.concatenate([now, jnp.asarray(dates)[:, None, None] * now - timed], 1)
 
 
-def count_chunks(pilot: int, each: int) -> int:
-    """For a pilot whose paths hold so many numbers each."""
+def numbers_a_path(chunk: Any) -> int:
+    return sum(x.size for x in jax.tree.leaves(chunk)) // PILOT_CHUNK
+
+
+def count_chunks(pilot: int, each: int, fresh: int = 0) -> int:
+    """For a pilot whose paths hold so many numbers each, as do any ``fresh`` ones beside it."""
     chunks = -(-pilot // PILOT_CHUNK)
-    if (held := chunks * PILOT_CHUNK * each) > MAX_STORED:
+    if (held := (chunks * PILOT_CHUNK + fresh) * each) > MAX_STORED:
         raise ValueError(
             f"pilot = {pilot:,} would hold {held:,} numbers; the limit is {MAX_STORED:,}"
         )

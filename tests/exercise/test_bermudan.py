@@ -147,13 +147,12 @@ def test_a_bermudan_swaption_against_its_own_bound_and_europeans():
 
 
 @pytest.mark.slow
-def test_second_derivatives_warn_unless_they_are_a_bumped_gamma():
+def test_gamma_is_right_from_hessian_and_warns_from_jax():
     model = dm.BlackScholes(**MARKET)
     option = dm.Bermudan(dm.European(40, 1, "put"), [0.5], pilot=2**15)
     hessian = functools.partial(dm.hessian, model, option, wrt="spot", key=0)
-    with pytest.warns(dm.DiffmcWarning, match="Bermudan's exercise"):
-        hessian()
-    with pytest.warns(dm.DiffmcWarning, match="Bermudan's exercise"):
+    assert_agrees(hessian(), two_date_gamma(), cap=2e-3, bias=1e-3)
+    with pytest.warns(dm.DiffmcWarning, match="how an exercise policy"):
         jax.hessian(
             lambda s: dm.price(dm.BlackScholes(s, 0.2, 0.06), option, key=0, paths=64).value
         )(36.0)

@@ -22,7 +22,7 @@ from diffmc.core.doubts import Doubt, flag
 from diffmc.core.limits import PILOT_CHUNK
 from diffmc.exercise.future.holdings import Block, Seen
 from diffmc.exercise.future.surface import Surface, fit_surface, value_of
-from diffmc.exercise.pilot import Observer, count_chunks
+from diffmc.exercise.pilot import Observer, count_chunks, numbers_a_path
 from diffmc.exercise.regressions import Mask, Paths, regress, squashed
 from diffmc.sampling.problem import joined
 from diffmc.sampling.random import Key
@@ -172,7 +172,8 @@ def fit_valuation(
         searched = np.arange(2 * factors) % max(factors, 1) < _WITNESSES
         return *found, observer.moves(dates, z), observer.past(dates, z)[:, searched]
 
-    own = PILOT_CHUNK * count_chunks(observer.product.pilot, observer.size(chunk))
+    each = numbers_a_path(observer.shapes(chunk))
+    own = PILOT_CHUNK * count_chunks(observer.product.pilot, each, _FRESH)
     chunks = observer.chunks(chunk, sampler, key, own // PILOT_CHUNK, _FRESH // PILOT_CHUNK)
     deflators, blocks, remaining, kept, moves, past = joined(chunks, own + _FRESH)
 
