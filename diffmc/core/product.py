@@ -51,12 +51,14 @@ class Memory(NamedTuple):
 
     Its value is taken to be ``alive`` times a function of the ``leading`` entries, the model's
     state and the ``trailing`` entries. That function is one of two, as ``switch`` is 0 or 1.
+    ``standing`` is 0 once it has ended, if it may then have something earned but still unpaid.
     """
 
     leading: tuple[Array, ...] = ()
     trailing: tuple[Array, ...] = ()
     alive: Array | None = None
     switch: Array | None = None
+    standing: Array | None = None
 
 
 class Product(Checked):
@@ -138,6 +140,11 @@ class Product(Checked):
     def _contents(self) -> tuple["Product", ...]:
         """The products whose own code makes its cash flows."""
         return (self,)
+
+    @property
+    def _lag(self) -> float:
+        """How long before its date each payment is earned, and so can no longer be cancelled."""
+        return 0.0
 
     def _prepared(self, model: Model) -> tuple["Product", Schedule]:
         """What a program is to run in its place, under that model."""

@@ -26,7 +26,7 @@ from diffmc.core.padding import Padding
 from diffmc.core.product import Memory, Prepared, Product, Schedule
 from diffmc.exercise.bermudan import Bermudan
 from diffmc.exercise.fit import fitted_policy
-from diffmc.exercise.right import Holder, as_pilot, first_of
+from diffmc.exercise.right import Holder, as_pilot, check_unchanged, first_of
 from diffmc.exercise.stopping import Policy
 from diffmc.products.basket import Basket, Rainbow
 from diffmc.products.digital import Digital
@@ -59,6 +59,8 @@ class American(Holder):
     ) -> None:
         kinds = European, Digital, Basket, Rainbow
         check_type("product", product, kinds, "a European, Digital, Basket or Rainbow")
+        if isinstance(product, Digital):
+            check_unchanged(product)
         self.product, self.steps = product, as_count("steps", steps, 2, 10_000)
         self.pilot, self.policy = as_pilot(pilot), None
 
@@ -144,7 +146,8 @@ class _Touch(Prepared):
         return dates
 
     def _memory(self, observed: Bridges, wanted: Array) -> Memory:
-        return Memory(switch=observed._survival_by(wanted, self.option.strike, self._side))
+        waiting = observed._survival_by(wanted, self.option.strike, self._side)
+        return Memory(switch=waiting, standing=waiting)
 
 
 def _gains_by_waiting(option: Digital, model: Model) -> Any:

@@ -32,12 +32,14 @@ from diffmc.exercise.right import (
     as_notice,
     as_pilot,
     check_states,
+    check_unchanged,
     decision_dates,
     first_of,
     shape_of,
 )
 from diffmc.exercise.stopping import Choice, Policy
 from diffmc.exercise.switching import Switching, SwitchPolicy
+from diffmc.products.digital import Digital
 from diffmc.products.portfolio import Portfolio
 
 _MOST_PADDED = 128  # dates
@@ -84,6 +86,8 @@ class Bermudan(Right, Holder):
         pilot: int = 2**16,
     ) -> None:
         check_type("product", product, (Product, Portfolio), "a product, such as European")
+        if isinstance(product, Digital):
+            check_unchanged(product)
         self.product, given = product, as_dates("dates", dates)
         self.dates = product._exercise_dates(given) if isinstance(product, Exercisable) else given
         if not redeclares(type(self), "notice"):
@@ -102,6 +106,10 @@ class Bermudan(Right, Holder):
     def _delivers(self) -> bool:
         """Whether exercise brings later cash flows, and not a payoff."""
         return not isinstance(self.product, Exercisable)
+
+    @property
+    def _runs_as_written(self) -> bool:
+        return not self._delivers
 
     @property
     def _option(self) -> Exercisable:
@@ -214,9 +222,12 @@ class Bermudan(Right, Holder):
         if self._delivers:
             return Switching.to_remember(self, model, dates)
         decided = reached(decision_dates(self.dates, self._notice), dates)
-        return decided, self._option._to_remember(model, dates)
+        return decided, reached(self.dates, dates), self._option._to_remember(model, dates)
 
     def _memory(self, observed: Any, wanted: Any) -> Memory:
-        taken = after_events(0, running_sum(first_of(self._decisions(observed)[1])), wanted[0])
-        own = Memory() if wanted[1] is None else self._option._memory(None, wanted[1])
-        return own._replace(alive=1 - taken) if observed[-1] is None else own._replace(switch=taken)
+        (*counts, inner), taken = wanted, running_sum(first_of(self._decisions(observed)[1]))
+        decided, paid = (after_events(0, taken, count) for count in counts)
+        own = Memory() if inner is None else self._option._memory(None, inner)
+        if observed[-1] is None:
+            return own._replace(alive=1 - decided)
+        return own._replace(alive=1 - paid, switch=decided)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from diffmc.core.arrays import prepend, running_product
+from diffmc.core.fields import redeclares
 from diffmc.core.functions import UserFunction
 from diffmc.core.inputs import Numbers, as_count, as_date
 from diffmc.core.model import Model
@@ -26,6 +27,14 @@ class Holder(Exercised):
     """It holds a ``product``, and a program runs what ``_prepared`` makes of the two."""
 
     product: eqx.AbstractVar[Product | Portfolio]
+
+    def __check_init__(self) -> None:
+        if not self._runs_as_written:
+            check_unchanged(self)
+
+    @property
+    def _runs_as_written(self) -> bool:
+        return False
 
     @property
     def _discontinuous(self) -> bool:
@@ -50,6 +59,16 @@ class Holder(Exercised):
 
     def cashflows(self, observed: Any) -> Array:
         return observed["product"].cashflows(observed["observed"])
+
+
+def check_unchanged(product: Product) -> None:
+    """Refuses a subclass whose own code would be passed by."""
+    for name in "schedule", "cashflows":
+        if redeclares(type(product), name):
+            raise TypeError(
+                f"{type(product).__name__} has a {name} of its own, which cannot be used here; "
+                "write the product as an extend.Product"
+            )
 
 
 def smoothness(products: tuple[Product, ...]) -> int | None:

@@ -18,7 +18,7 @@ from jax import Array, lax
 from diffmc.core.arrays import after_events, running_sum
 from diffmc.core.checked import Rule, static, subtree
 from diffmc.core.functions import UserFunction
-from diffmc.core.grid import preceding, reached
+from diffmc.core.grid import reached
 from diffmc.core.model import Model, shapes_of
 from diffmc.core.modules import made
 from diffmc.core.product import Memory, Prepared, Schedule
@@ -27,12 +27,13 @@ from diffmc.engine.plan.plan import plan
 from diffmc.engine.plan.planned import Planned
 from diffmc.engine.programs.compiled import compiled
 from diffmc.exercise.carry import Carry
-from diffmc.exercise.future.holdings import Block, Holdings, Seen, inner_policies
+from diffmc.exercise.future.holdings import Block, Holdings, Seen, inner_policies, with_inner
 from diffmc.exercise.future.valuation import Valuation, fit_valuation
 from diffmc.exercise.induction import Pilot, Shown, check_size, fit_policy
 from diffmc.exercise.pilot import Observer
 from diffmc.exercise.right import Right, check_states, decision_dates, first_of
 from diffmc.exercise.stopping import Choice, Policy
+from diffmc.products.portfolio import holding_weights
 from diffmc.sampling.random import Key
 from diffmc.sampling.sampler import Sampler
 from diffmc.sampling.sobol import Sobol
@@ -59,7 +60,7 @@ class Observed(NamedTuple):
 
     Attributes:
         deciding, ending: The product as seen on those two, the second only if they differ.
-        open: 1 for each date after which the product has a payment.
+        open: 1 for each date after which the product has something to earn.
     """
 
     deciding: Seen
@@ -83,7 +84,8 @@ class Switching(Prepared, Right):
     @staticmethod
     def _held(holder: Any, model: Model, seen: np.ndarray, after: Any) -> Any:
         inner = None if holder.policy is None else holder.policy.valuation.inner
-        return Holdings.of_product(model, holder.product, inner, seen, np.asarray(after))
+        products, weights = with_inner(holder.product, inner), holding_weights(holder.product)
+        return Holdings.of(model, products, weights, seen, np.asarray(after))
 
     @staticmethod
     def of(
@@ -92,11 +94,7 @@ class Switching(Prepared, Right):
         """From a ``Bermudan`` or a ``Cancellable``."""
         dates, decisions = np.array(holder.dates), decision_dates(holder.dates, holder.notice)
         held, seen, payments = Switching._held(holder, model, decisions, dates)
-        if not (count := preceding(dates, payments.max())):
-            raise ValueError(
-                f"{type(holder).__name__}'s dates must begin before its product's last payment, at "
-                f"{payments.max():g}; got {dates[0]:g}"
-            )
+        count = max(lot.owed.max() for lot in seen.lots)
         late = redemption is not None and holder.notice
         ending = Switching._held(holder, model, dates, dates)[1] if late else None
         terms = {"basis": holder.basis, "pilot": holder.pilot, "policy": holder.policy}
@@ -112,7 +110,11 @@ class Switching(Prepared, Right):
     @staticmethod
     def to_remember(holder: Any, model: Model, dates: np.ndarray) -> Any:
         decided = reached(decision_dates(holder.dates, holder.notice), dates)
-        return decided, Switching._held(holder, model, dates, dates)[1]
+        return (
+            decided,
+            reached(holder.dates, dates),
+            Switching._held(holder, model, dates, dates)[1],
+        )
 
     @staticmethod
     def fitted(holder: Any, contract: Discounted, key: Key) -> SwitchPolicy:
@@ -194,10 +196,13 @@ class Switching(Prepared, Right):
         return jnp.concatenate([jnp.zeros_like(taken), taken * redeemed, after])
 
     def _memory(self, observed: Observed, wanted: Any) -> Memory:
-        (decided, seen), chosen = wanted, self._decisions(observed)[2]
-        entries, _ = summary(self.holdings.blocks(seen, self.holdings.amounts(seen)))
-        taken = after_events(0, running_sum(first_of(chosen)), decided)
-        return Memory((entries[:, 0],), tuple(entries.T[1:4]), switch=taken)
+        (*counts, seen), taken = wanted, running_sum(first_of(self._decisions(observed)[2]))
+        entries, standing = summary(self.holdings.blocks(seen, self.holdings.amounts(seen)))
+        decided, exercised = (after_events(0, taken, count) for count in counts)
+        own = Memory((entries[:, 0],), tuple(entries.T[1:4]))
+        if self.redemption is None:
+            return own._replace(alive=standing, switch=decided)
+        return own._replace(switch=(1 - decided) * standing, standing=(1 - exercised) * standing)
 
 
 def summary(blocks: list[Block]) -> tuple[Array, Array]:

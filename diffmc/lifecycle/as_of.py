@@ -63,14 +63,15 @@ def _bermudan(waiting: Dated, history: History) -> Any:
         product = _moved(inner, history)
     if _is_over(product):
         return product
-    if not len(dates):  # only an option on the spots can still be exercised, at its expiry
-        return product if _may_expire(product, terms.get("notice", 0)) else Settled()
+    if not len(dates):  # all that may be left is an option's own expiry
+        notice = terms.get("notice", 0)
+        if not isinstance(product, Exercisable) or product.expiry < notice - 1e-9:
+            return Settled()
+        if not notice:
+            return product
+        dates = np.array([product.expiry])
     terms |= {"product": product, "dates": dates}
     return Bermudan(**terms)
-
-
-def _may_expire(product: Any, notice: float) -> bool:
-    return isinstance(product, Exercisable) and product.expiry >= notice - 1e-9
 
 
 def _holder(waiting: Dated, history: History) -> Any:

@@ -281,6 +281,10 @@ class Autocallable(Product, Labelled):
         course = self._course(self._performances(path.spots), None, path.may_call)
         return jnp.append(course.alive[1:], 0), jnp.append(course.owed[1:] * self.memory, 0)
 
+    @property
+    def _lag(self) -> float:
+        return self._gained("lag")
+
     def _to_remember(self, model: Model, dates: np.ndarray) -> Any:
         """The spots; how many of its dates are seen and paid; and what has been watched."""
         seen, paid = (reached(self.dates, dates - lag) for lag in (0, self.lag))
@@ -297,9 +301,10 @@ class Autocallable(Product, Labelled):
         if paid is not None:
             totals = running_sum(self.cashflows(observed))
             trailing.append(after_events(0, totals, seen) - after_events(0, totals, paid))
-        alive = after_events(1, alive, seen if paid is None else paid)
+        standing = after_events(1, alive, seen)
+        alive = standing if paid is None else after_events(1, alive, paid)
         safe = None if watched is None else self._safe_by(observed[1], watched)
-        return Memory(tuple(ranked), tuple(trailing), alive, safe)
+        return Memory(tuple(ranked), tuple(trailing), alive, safe, standing)
 
     def _safe_by(self, watched: Any, dates: Array) -> Array:
         """Whether it has yet to be knocked in. On monitoring dates, ``dates`` counts those."""

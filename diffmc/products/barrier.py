@@ -145,7 +145,8 @@ class Barrier(Watching):
             safe = indicator(self._safe_sign * (watched - self.barrier))
             return knock_memory(self.knock, after_events(1, running_product(safe), wanted))
         # The rebate for a hit between dates is carried to expiry.
-        return Memory(switch=watched._survival_by(wanted, self.barrier, self._side))
+        safe = watched._survival_by(wanted, self.barrier, self._side)
+        return Memory(switch=safe, standing=safe if self.knock.endswith("out") else None)
 
     def _amounts(self, alive: Array, surviving: Array, option: Array) -> Array:
         """From the chance of surviving each date, and the option with and without the barrier."""

@@ -49,6 +49,5 @@ def check_start(start: Numbers) -> None:
         raise ValueError(f"start must not be after today; got {time:g} years")
 
 
-def knock_memory(knock: str, alive: Array, rebated: bool = False) -> Memory:
-    """``rebated`` says that a knock-out still has something to pay once it is out."""
-    return Memory(switch=alive) if knock.endswith("in") or rebated else Memory(alive=alive)
+def knock_memory(knock: str, alive: Array) -> Memory:
+    return Memory(switch=alive) if knock.endswith("in") else Memory(alive=alive)

@@ -142,20 +142,22 @@ def hessian(
         raise ValueError(
             f"wrt must hold at most 256 numbers, unless along is given; got {len(labels)}"
         )
+    # A policy is a rule on the state, so it stays the best one when only today's state moves.
+    state = all(label.partition("[")[0] in ("spot", "forward", "x0") for label in labels)
+    kept = state and method in ("bump", "likelihood_ratio")
+    refits = moves_with_parameters(integrand) and not kept
     job: Job = Curvature(
         as_choice("method", method, METHODS), terms, direction, tuple(places.tolist())
     )
     if method == "bump":
         steps = as_steps(bump, differentiated(integrand, terms))
         job = SecondDifferences(steps, direction, tuple(places.tolist()), terms)
-    elif bump is not None:
+    elif bump is not None and not refits:
         raise ValueError(f"bump is for method='bump'; got method = {method!r}")
     goal = Goal.of(paths, tol, rtol, max_paths, max_seconds, progress)
     settings = Settings(key, paths, sampler, controls, chunk_size, goal)
     fields = np.zeros(len(labels) ** len(axes), int)
-    # A policy is a rule on the state, so it stays the best one only when today's state moves.
-    state = all(label.partition("[")[0] in ("spot", "forward", "x0") for label in labels)
-    if moves_with_parameters(integrand) and not (state and method in ("bump", "likelihood_ratio")):
+    if refits:
         steps = as_steps(bump, differentiated(integrand, terms))
         flat = Refitted(integrand, terms, places, direction).estimate(steps, settings, fields)
     else:

@@ -6,7 +6,7 @@ import pytest
 
 import diffmc as dm
 from tests.exercise.trees import Tree, callable_note
-from tests.helpers import assert_agrees, black_scholes, libor, reference_prices, reusing_programs
+from tests.helpers import assert_agrees, libor, reference_prices, reusing_programs
 
 exhaustive, slow = pytest.mark.exhaustive, pytest.mark.slow
 MARKET = {"spot": 100.0, "vol": 0.3, "rate": 0.04, "dividend": 0.01}
@@ -121,13 +121,30 @@ def test_an_issuer_callable_worst_of_note_has_close_bounds():
     assert high.value < dm.price(model, called.product, key=1).value - 0.02
 
 
+def redeemed(**changes):
+    """It is sure to be called after half a year."""
+    return note(trigger=0.01, coupon_barrier=None, non_call=0.3, **changes)
+
+
+PAID = 0.03 * np.exp(-0.04 / 4) + 1.03 * np.exp(-0.04 / 2)
+ENDED = {
+    "with notice": (redeemed(), {"by": "holder", "notice": 0.1}, PAID),
+    "with a lag": (redeemed(lag=0.1), {"by": "issuer", "redemption": 0}, PAID * np.exp(-0.004)),
+    "called": (dm.Cancellable(note(), [0.25], 0, pilot=4096), {"by": "holder"}, None),
+    "knocked out": (dm.Barrier(90, 2, 101, "down-and-out", rebate=3), {"redemption": 0}, 3),
+    "touched": (dm.American(dm.Digital(50, 2)), {"by": "holder"}, 1),
+    "over": (dm.Digital(0, 0.5), {"by": "holder"}, np.exp(-0.02)),
+}
+
+
 @exhaustive
-def test_a_note_that_has_been_redeemed_is_not_redeemed_again():
-    sure = note(trigger=0.01, coupon_barrier=None, non_call=0.3)
-    product = dm.Cancellable(sure, QUARTERS[1:], 5, by="holder", notice=0.1)
-    expected = 0.03 * np.exp(-0.04 / 4) + 1.03 * np.exp(-0.04 / 2)
-    found = dm.price(dm.BlackScholes(**MARKET), product, key=0)
-    assert found.value == pytest.approx(expected)
+@pytest.mark.parametrize("name", ENDED)
+def test_what_has_ended_is_not_redeemed_again(name):
+    (product, terms, expected), model = ENDED[name], dm.BlackScholes(**MARKET)
+    if expected is None:  # its first coupon
+        expected = dm.analytic.digital(**MARKET, strike=80, expiry=0.25) * 0.03
+    product = dm.Cancellable(product, QUARTERS[1:], **{"redemption": 5, "pilot": 4096} | terms)
+    assert_agrees(dm.price(model, product, key=0), expected, cap=1e-5, bias=1e-8)
 
 
 @slow
@@ -185,6 +202,7 @@ def test_as_of_drops_what_is_past():
     assert dm.as_of(dm.American(put), "2027-09-02").product.expiry == 1
     lapsed = dm.as_of(dm.Bermudan(dm.Asian(100, ["2028-09-01"]), dates), "2028-04-01")
     assert lapsed.amount == 0
+    assert dm.as_of(dm.Bermudan(put, dates, notice=0.1), "2028-04-01").notice == 0.1
 
 
 def test_bad_input():
@@ -195,5 +213,19 @@ def test_bad_input():
         dm.Cancellable(put, [0.5], by="bank")
     with pytest.raises(ValueError, match="one for each of the 1 dates"):
         dm.Cancellable(put, [0.5], [1, 2])
-    with pytest.raises(ValueError, match="before its product's last payment"):
-        dm.price(black_scholes(), dm.Cancellable(put, [1, 2]), key=0)
+
+    class Large(dm.Digital):
+        def cashflows(self, observed):
+            return 100 * super().cashflows(observed)
+
+    class Doubled(dm.Cancellable):
+        def cashflows(self, observed):
+            return 2 * super().cashflows(observed)
+
+    for make in (
+        lambda: dm.American(Large(100, 1)),
+        lambda: dm.Bermudan(Large(100, 1), [0.5]),
+        lambda: Doubled(put, [0.5]),
+    ):
+        with pytest.raises(TypeError, match="has a cashflows of its own"):
+            make()

@@ -39,7 +39,7 @@ from diffmc.engine.plan.stack import cashflows_of, is_observable, likeness, stac
 from diffmc.exercise.future import inferred
 from diffmc.exercise.future.markets import market_of, market_state, requests_in
 from diffmc.exercise.right import smoothness
-from diffmc.products.portfolio import Portfolio, holding_weights, holdings
+from diffmc.products.portfolio import Portfolio, holdings
 from diffmc.sampling.random import Key
 
 _DRAWN: dict[type, type[Survival]] = {Survival: Passage, JointSurvival: JointPassage}
@@ -107,24 +107,23 @@ def _fixings(requests: list[Observable], payments: np.ndarray) -> np.ndarray:
 
 
 class Holdings(eqx.Module):
-    """``markets`` has each stack's place among a ``Seen``'s."""
+    """Stacks of products, and their weights.
+
+    Attributes:
+        markets: Each stack's place among a ``Seen``'s.
+        unearned: Whether a value is of what has yet to be earned, and not of all that is unpaid.
+    """
 
     stacks: tuple[Product, ...]
     weights: tuple[Array, ...]
     markets: tuple[int, ...] = eqx.field(static=True)
-
-    @staticmethod
-    def of_product(
-        model: Model, product: Product | Portfolio, policies: Any, seen: Any, after: Any
-    ) -> tuple["Holdings", Seen, np.ndarray]:
-        weights = holding_weights(product)
-        return Holdings.of(model, with_inner(product, policies), weights, seen, after)
+    unearned: bool = eqx.field(static=True)
 
     @staticmethod
     def of(
-        model: Model, products: Sequence[Product], weights: Any, seen: Any, after: Any
+        model: Model, products: Sequence[Product], weights: Any, seen: Any, after: Any | None = None
     ) -> tuple["Holdings", Seen, np.ndarray]:
-        """For values on the dates ``seen``, of what is paid later than the dates ``after``.
+        """For values on the dates ``seen``: of what is unpaid, or is earned only ``after`` others.
 
         Also what is to be observed, and the dates of all the payments.
         """
@@ -142,7 +141,8 @@ class Holdings(eqx.Module):
                 wanted = inferred.to_remember(product, model, observe, seen)
             else:
                 wanted = product._to_remember(model, seen)
-            owed = preceding(after, payments).ravel()
+            counted = (seen, payments) if after is None else (after, payments - product._lag)
+            owed = preceding(*counted).ravel()
             unfixed = np.minimum(preceding(seen, _fixings(requests, payments)).ravel(), owed)
             entry: Any = own, Lot(observe, wanted, owed, unfixed)
             market = market_of(model, requests)
@@ -161,7 +161,7 @@ class Holdings(eqx.Module):
         order = tuple(list(markets).index(market) for _, market in groups)
         states = [market_state(model, *market, seen) for market in markets.items()]
         return (
-            Holdings(tuple(stacks), tuple(held), order),
+            Holdings(tuple(stacks), tuple(held), order, after is not None),
             Seen(lots, states),
             np.concatenate(dates),
         )
@@ -208,7 +208,8 @@ class Holdings(eqx.Module):
                 else:
                     own = product._memory(lot.observe, lot.wanted)
                 state = jnp.column_stack([*own.leading, *market, *own.trailing])
-                return Block(state, own.alive, own.switch)
+                ended = self.unearned and own.standing is not None
+                return Block(state, own.standing if ended else own.alive, own.switch)
 
             if first.wanted is not None:
                 return jax.vmap(one)(self.stacks[group[0]], first)

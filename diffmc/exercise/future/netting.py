@@ -66,7 +66,7 @@ class Exposed(Holder):
         exact = swaps.future_values(model, own, sizes[known], dates)  # type: ignore[arg-type]
         held, seen, payments = None, None, np.zeros(0)
         if rest:
-            held, seen, payments = Holdings.of(model, rest, sizes[~known], dates, dates)
+            held, seen, payments = Holdings.of(model, rest, sizes[~known], dates)
         terms = {"threshold": self.threshold, "pilot": self.pilot, "policy": self.policy}
         netting = made(Netting, holdings=held, weights=weights, **terms)
         return netting, Schedule(Observed(exact, seen, ends), np.r_[dates, payments])
