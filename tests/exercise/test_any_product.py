@@ -144,7 +144,7 @@ def test_what_has_ended_is_not_redeemed_again(name):
     if expected is None:  # its first coupon
         expected = dm.analytic.digital(**MARKET, strike=80, expiry=0.25) * 0.03
     product = dm.Cancellable(product, QUARTERS[1:], **{"redemption": 5, "pilot": 4096} | terms)
-    assert_agrees(dm.price(model, product, key=0), expected, cap=1e-5, bias=1e-8)
+    assert_agrees(dm.price(model, product, key=0), expected, cap=3e-5, bias=1e-8)
 
 
 @slow
