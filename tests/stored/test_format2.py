@@ -32,12 +32,26 @@ from tests.stored import (
     format2,
     market,
     rates,
+    release_0_2,
     samples,
     stochastic_vols,
 )
 
 pytestmark = pytest.mark.quick
 SAMPLE = Path(__file__).with_name("format2.json")
+SAMPLES = sorted(SAMPLE.parent.glob("format2*.json"))
+RELEASE = SAMPLE.with_name("format2_release_0_2.json")
+DIGESTS = {
+    "format2.json": "b67e1de59e956a39",
+    "format2_composed.json": "c2ac13d74c167d95",
+    "format2_exercise.json": "a9ae352db87fbf62",
+    "format2_leverage.json": "6e3680e718bd1a7a",
+    "format2_market.json": "e68dc686ab58565a",
+    "format2_rates.json": "f5d1e0d63db2f440",
+    "format2_release_0_2.json": "7c8558ab778afbdc",
+    "format2_separately.json": "be687a046aa68b29",
+    "format2_stochastic_vols.json": "10098deb6e007ead",
+}
 CALL = dm.European(100, 1)
 
 
@@ -49,7 +63,7 @@ def bits(x):
         return type(x), x.dtype, x.shape, np.asarray(x).tobytes()
     if isinstance(x, float):
         return struct.pack("d", x)
-    if dataclasses.is_dataclass(x):
+    if dataclasses.is_dataclass(type(x)):
         return type(x), {f.name: bits(getattr(x, f.name)) for f in dataclasses.fields(x)}
     if isinstance(x, list | tuple | dict):
         return type(x), [bits(item) for item in (x.items() if isinstance(x, dict) else x)]
@@ -81,8 +95,31 @@ def copied(path):
     return copied
 
 
-def test_the_stored_sample_is_unchanged():
-    assert hashlib.sha256(SAMPLE.read_bytes()).hexdigest()[:16] == "b67e1de59e956a39"
+def records(file):
+    """Every JSON object in it, with the inner ones first."""
+    found = []
+    json.loads(file.read_text(), object_hook=lambda x: found.append(x) or x)
+    return found
+
+
+def leaves(file):
+    """Each plain value in its contents, by its place. Saving is free to change what is verbatim."""
+    contents = json.loads(file.read_text())["contents"]
+    pairs = jax.tree.leaves_with_path(contents, is_leaf=lambda x: x in (None, []))
+    places = {jax.tree_util.keystr(place): value for place, value in pairs}
+    return {place: x for place, x in places.items() if not place.endswith("['verbatim']")}
+
+
+def test_the_stored_samples_are_unchanged():
+    assert {x.name: hashlib.sha256(x.read_bytes()).hexdigest()[:16] for x in SAMPLES} == DIGESTS
+
+
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda sample: sample.stem)
+def test_a_stored_sample_opens_whole(path, sample):
+    """Saved again, it has all that it had, beside any fields that its classes have gained."""
+    dm.save(path, dm.load(sample))
+    before, after = leaves(sample), leaves(path)
+    assert [place for place, x in before.items() if after.get(place, ...) != x] == []
 
 
 @pytest.mark.parametrize("name", ["released", "inputs", "parts", "plain"])
@@ -127,6 +164,30 @@ def test_a_stored_policy_for_a_cancellable_prices_as_it_did():
     stored = dm.load(SAMPLE.with_name("format2_exercise.json"))
     found = dm.price(exercise.MODEL, stored["fitted"], key=0, paths=1024)
     assert found.value == pytest.approx(stored["price"].value, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["things", "derivatives", "dated"])
+def test_what_the_second_release_stored_comes_back_equal(copied, name):
+    things = getattr(release_0_2, name)()
+    for found in dm.load(RELEASE)[name], copied(things):
+        assert bits(found) == bits(things)
+
+
+@pytest.mark.slow_except("American")
+@pytest.mark.parametrize("name", release_0_2.rights())
+def test_the_second_releases_policies_price_as_they_did(name):
+    (model, bare), (option, price) = release_0_2.rights()[name], dm.load(RELEASE)["policies"][name]
+    assert_same(option._with_policy(None), bare)
+    found = dm.price(model, option, key=1, paths=release_0_2.PATHS)
+    assert_agrees(found, price.value, cap=0.005 * price.value, reference_error=price.stderr)
+
+
+@pytest.mark.slow
+def test_a_stored_price_merges_with_its_check_of_the_steps():
+    stored, fresh = dm.load(RELEASE)["stepped price"], release_0_2.stepped_price(1)
+    merged = dm.merge([stored, fresh])
+    assert_agrees(merged, stored.value, cap=0.01, reference_error=stored.stderr)
+    assert merged._step_pilot[0] > fresh._step_pilot[0]
 
 
 def test_a_leveraged_model_comes_back_equal(copied):
@@ -329,10 +390,14 @@ def test_the_format_knows_every_field(name):
         assert arguments <= set(kind.attributes)
 
 
-def test_every_kind_is_in_a_stored_sample_and_no_private_name_is():
-    text = "".join(file.read_text() for file in SAMPLE.parent.glob("format2*.json"))
-    assert set(KINDS) <= set(re.findall(r'"is":"([^"]+)"', text))
-    assert not re.search(r'diffmc\.|"_\w+":', text)
+def test_every_kind_is_in_a_stored_sample_with_all_its_fields():
+    objects = [x for sample in SAMPLES for x in records(sample) if "fields" in x]
+    whole = {x["is"] for x in objects if x["fields"].keys() == KINDS[x["is"]].attributes.keys()}
+    assert set(KINDS) - whole == set(), "store these in a new sample"
+
+
+def test_no_private_name_is_in_a_stored_sample():
+    assert not re.search(r'diffmc\.|"_\w+":', "".join(sample.read_text() for sample in SAMPLES))
 
 
 def rewritten(path, edit):
