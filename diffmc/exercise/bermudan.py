@@ -167,12 +167,11 @@ class Bermudan(Right, Holder):
         return Schedule((*seen, option._on_exercise(model, dates, 0)[0]), np.r_[decisions, dates])
 
     def _doubts(self, model: Model) -> Array | int:
-        doubts = 0 if self.policy is None else self.policy.doubts
         if self._delivers:
-            return doubts | self._held_doubts(model)
+            return super()._doubts(model)
         if (drops := model._drops_on(self.dates)) is None:
-            return doubts
-        return doubts | flag(Doubt.EX_DIVIDEND, self._option._loses_by(model, drops))
+            return self._policy_doubts
+        return self._policy_doubts | flag(Doubt.EX_DIVIDEND, self._option._loses_by(model, drops))
 
     def _leading(self, seen: Any, observed: Any) -> Array:
         return self._option._state(seen, observed[1])[0]

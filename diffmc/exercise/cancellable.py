@@ -75,8 +75,5 @@ class Cancellable(Holder):
     def _fitted_policy(self, contract: Any, key: Any) -> SwitchPolicy:
         return Switching.fitted(self, contract, key)
 
-    def _doubts(self, model: Model) -> Array | int:
-        return self._held_doubts(model) | (0 if self.policy is None else self.policy.doubts)
-
     def _to_remember(self, model: Model, dates: np.ndarray) -> Any:
         return Switching.to_remember(self, model, dates)

@@ -12,16 +12,14 @@ from diffmc.core.limits import MAX_STORED, PILOT_CHUNK
 from diffmc.core.methods import note
 from diffmc.core.model import Model, shapes_of
 from diffmc.engine.plan.contract import Discounted
-from diffmc.engine.plan.plan import plan
 from diffmc.engine.plan.planned import Planned
 from diffmc.engine.programs.compiled import compiled
 from diffmc.exercise.carry import carry_of
 from diffmc.exercise.induction import Pilot, Shown, check_size, fit_policy
-from diffmc.exercise.pilot import Observer, count_chunks, numbers_a_path
+from diffmc.exercise.pilot import Observer, count_chunks, numbers_a_path, on_sobol_paths
 from diffmc.exercise.stopping import Policy
 from diffmc.sampling.random import Key
 from diffmc.sampling.sampler import Sampler
-from diffmc.sampling.sobol import Sobol
 
 if TYPE_CHECKING:
     from diffmc.exercise.bermudan import Bermudan
@@ -68,6 +66,5 @@ def _policy(given: Discounted | Planned, sampler: Sampler, key: Key) -> Policy:
 
 
 def fitted_policy(contract: Discounted, key: Key, dates: int) -> Policy:
-    planned = plan(contract, Sobol())
-    policy = _policy(planned.integrand, planned.sampler, key)
+    policy = on_sobol_paths(_policy, contract, key)
     return policy._by_date(lambda x: x if len(x) == dates else placed(np.asarray(x)[:dates]))

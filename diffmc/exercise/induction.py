@@ -15,7 +15,7 @@ from jaxtyping import Float
 from diffmc.core.arrays import matmul, nonzero
 from diffmc.core.loops import scan_rows
 from diffmc.exercise.carry import Carry
-from diffmc.exercise.regressions import Paths, default_basis
+from diffmc.exercise.regressions import Paths, default_basis, shocks_along
 from diffmc.exercise.right import Right
 from diffmc.exercise.stopping import Choice, Policy, Rule, bin_count, exercises, fit_rule
 from diffmc.sampling.problem import joined
@@ -110,10 +110,7 @@ def _shocks(
     leading, shocks = option._leading, []
     if moves is not None:
         before, after = (jax.vmap(leading, -1)(x[0], x) for x in (observed, following))
-        direction = matmul(moves, jnp.sign(jnp.nan_to_num(after - before)))
-        length = jnp.linalg.norm(direction)
-        normal = matmul(direction / jnp.where(length > 0, length, 1), moves)
-        shocks = [normal, normal**2 - (length > 0)]
+        shocks = shocks_along(matmul(moves, jnp.sign(jnp.nan_to_num(after - before))), moves)
     if carry is None:
         return shocks
 

@@ -1,7 +1,7 @@
 """The paths that policies and regressions are fitted on."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,15 @@ from jaxtyping import Float
 from diffmc.core.arrays import count_below, nonzero, over_paths, with_paths
 from diffmc.core.functions import floats
 from diffmc.core.limits import MAX_STORED, PILOT_CHUNK
+from diffmc.engine.plan.contract import Discounted
+from diffmc.engine.plan.plan import plan
 from diffmc.engine.plan.planned import Planned
 from diffmc.engine.plan.stack import finished, is_observable
 from diffmc.sampling.random import Key
 from diffmc.sampling.sampler import Block, Sampler, Space
+from diffmc.sampling.sobol import Sobol
+
+Found = TypeVar("Found")
 
 
 class Observer(NamedTuple):
@@ -94,6 +99,14 @@ class Observer(NamedTuple):
             for x in (deviations, deviations * self._middles)
         )
         return jnp.concatenate([now, jnp.asarray(dates)[:, None, None] * now - timed], 1)
+
+
+def on_sobol_paths(
+    program: Callable[..., Found], contract: Discounted, key: Key, **sizes: int
+) -> Found:
+    """Plans the contract, and calls a program that takes the plan, its sampler and the key."""
+    planned = plan(contract, Sobol())
+    return program(planned.integrand, planned.sampler, key, **sizes)
 
 
 def numbers_a_path(chunk: Any) -> int:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from diffmc.core.arrays import matmul
+from diffmc.core.arrays import matmul, nonzero
 
 Basis = Callable[[Float[Array, " state"]], Float[Array, " terms"]]
 Paths = Float[Array, " paths"]
@@ -97,6 +97,13 @@ def regress(
     coefficients = matmul(inverse, matmul(terms, jnp.where(used, target, 0)) / size) / size
     fit = Regression(centre, spread, coefficients, jnp.zeros(()))
     return fit, matmul(coefficients, terms), count >= _PATHS_A_TERM * len(terms)
+
+
+def shocks_along(direction: Array, moves: Float[Array, "factors paths"]) -> list[Paths]:
+    """Hedges of mean zero: the standard normal along a direction, and its square less 1."""
+    length = jnp.linalg.norm(direction)
+    normal = matmul(direction / nonzero(length), moves)
+    return [normal, normal**2 - (length > 0)]
 
 
 class Place(NamedTuple):

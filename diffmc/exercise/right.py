@@ -14,7 +14,7 @@ from jax import Array, lax
 from diffmc.core.arrays import prepend, running_product
 from diffmc.core.fields import redeclares
 from diffmc.core.functions import UserFunction
-from diffmc.core.inputs import Numbers, as_count, as_date
+from diffmc.core.inputs import Numbers, as_count, as_duration
 from diffmc.core.model import Model
 from diffmc.core.product import Exercised, Product, Schedule
 from diffmc.exercise.carry import Carry
@@ -50,8 +50,13 @@ class Holder(Exercised):
     def continuous_derivatives(self) -> int | None:  # type: ignore[override]
         return smoothness(self._contents)
 
-    def _held_doubts(self, model: Model) -> Array | int:
-        return functools.reduce(operator.or_, (x._doubts(model) for x in holdings(self.product)))
+    def _doubts(self, model: Model) -> Array | int:
+        held = (one._doubts(model) for one in holdings(self.product))
+        return functools.reduce(operator.or_, held, self._policy_doubts)
+
+    @property
+    def _policy_doubts(self) -> Array | int:
+        return 0 if self.policy is None else self.policy.doubts
 
     def schedule(self, model: Model) -> Schedule:
         prepared, schedule = self._prepared(model)
@@ -148,7 +153,7 @@ def as_pilot(pilot: int) -> int:
 
 
 def as_notice(notice: Numbers, dates: tuple[float, ...]) -> float:
-    years = as_date("notice", notice)
+    years = as_duration("notice", notice, allow_zero=True)
     if dates[0] < years - 1e-9:
         raise ValueError(
             f"dates must leave time for a notice of {years:g}; got {dates[0]:g}. Leave out those "

@@ -23,20 +23,18 @@ from diffmc.core.model import Model, shapes_of
 from diffmc.core.modules import made
 from diffmc.core.product import Memory, Prepared, Schedule
 from diffmc.engine.plan.contract import Discounted
-from diffmc.engine.plan.plan import plan
 from diffmc.engine.plan.planned import Planned
 from diffmc.engine.programs.compiled import compiled
 from diffmc.exercise.carry import Carry
 from diffmc.exercise.future.holdings import Block, Holdings, Seen, inner_policies, with_inner
 from diffmc.exercise.future.valuation import Valuation, fit_valuation
 from diffmc.exercise.induction import Pilot, Shown, check_size, fit_policy
-from diffmc.exercise.pilot import Observer
+from diffmc.exercise.pilot import Observer, on_sobol_paths
 from diffmc.exercise.right import Right, check_states, decision_dates, first_of
 from diffmc.exercise.stopping import Choice, Policy
 from diffmc.products.portfolio import holding_weights
 from diffmc.sampling.random import Key
 from diffmc.sampling.sampler import Sampler
-from diffmc.sampling.sobol import Sobol
 
 _SLACK = 0.1  # of its deviation: how far the first stage may fall short, and exercise still count
 _MOST_ENTRIES = 6  # of the product's own state
@@ -119,8 +117,7 @@ class Switching(Prepared, Right):
     @staticmethod
     def fitted(holder: Any, contract: Discounted, key: Key) -> SwitchPolicy:
         begun = SwitchPolicy(Valuation(inner_policies(contract, holder.product, key)))
-        planned = plan(contract.of(holder._with_policy(begun)), Sobol())
-        return _policy(planned.integrand, planned.sampler, key)
+        return on_sobol_paths(_policy, contract.of(holder._with_policy(begun)), key)
 
     @property
     def continuous_derivatives(self) -> int | None:  # type: ignore[override]

@@ -28,19 +28,17 @@ from diffmc.engine.estimate import Settings, estimates
 from diffmc.engine.fit.policies import with_policies
 from diffmc.engine.judge.announce import announce, armed
 from diffmc.engine.plan.contract import Discounted
-from diffmc.engine.plan.plan import plan
 from diffmc.engine.plan.planned import Planned
 from diffmc.engine.programs.compiled import compiled
 from diffmc.engine.run.jobs import Job
 from diffmc.engine.run.run import as_paths
 from diffmc.exercise.future.netting import Exposed, Netting, Observed, exposure_terms
 from diffmc.exercise.future.valuation import Valuation
-from diffmc.exercise.pilot import Observer
+from diffmc.exercise.pilot import Observer, on_sobol_paths
 from diffmc.products.portfolio import Portfolio
 from diffmc.sampling.problem import Recipe, joined
 from diffmc.sampling.random import Key, Stream, as_key, stream_key
 from diffmc.sampling.sampler import Sampler
-from diffmc.sampling.sobol import Sobol
 
 _SCORES = np.linspace(-4.5, 4.5, 451)  # of the levels at which quantiles are kept
 _MOST_RANKED = 2**24  # numbers
@@ -152,9 +150,8 @@ def _values(given: Discounted | Planned, sampler: Sampler, key: Key, *, paths: i
 def _quantiles(contract: Discounted, key: Key, paths: int) -> Array:
     from scipy.special import ndtr  # slow to import
 
-    planned = plan(contract, Sobol())
     key = stream_key(key, Stream.FRESH.value)
-    values = hosted(_values(planned.integrand, planned.sampler, key, paths=paths))
+    values = hosted(on_sobol_paths(_values, contract, key, paths=paths))
     ranked = numpy_for(values).sort(values).T
     return placed(_between(ranked, np.clip(ndtr(_SCORES) * paths - 0.5, 0, paths - 1)))
 

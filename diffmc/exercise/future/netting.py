@@ -21,23 +21,21 @@ from jax import Array, lax
 from diffmc.core.breaks import positive
 from diffmc.core.checked import Rule, static, subtree
 from diffmc.core.doubts import Doubt
-from diffmc.core.inputs import Numbers, as_array, as_date, as_dates, check_type, hosted
+from diffmc.core.inputs import Numbers, as_array, as_dates, as_duration, check_type, hosted
 from diffmc.core.model import Model
 from diffmc.core.modules import made
 from diffmc.core.product import Exercised, Prepared, Product, Schedule
 from diffmc.engine.plan.contract import Discounted
-from diffmc.engine.plan.plan import plan
 from diffmc.engine.plan.planned import Planned
 from diffmc.engine.programs.compiled import compiled
 from diffmc.exercise.future import swaps
 from diffmc.exercise.future.holdings import Holdings, Seen, inner_policies, with_inner
 from diffmc.exercise.future.valuation import Valuation, fit_valuation
-from diffmc.exercise.pilot import Observer
+from diffmc.exercise.pilot import Observer, on_sobol_paths
 from diffmc.exercise.right import Holder, as_pilot
 from diffmc.products.portfolio import Portfolio, holding_weights, holdings
 from diffmc.sampling.random import Key
 from diffmc.sampling.sampler import Sampler
-from diffmc.sampling.sobol import Sobol
 
 
 class Exposed(Holder):
@@ -79,11 +77,7 @@ class Exposed(Holder):
         begun = Valuation(inner_policies(contract, self.product, key))
         if not self._needs_fit(contract.model):
             return begun
-        planned = plan(contract.of(self._with_policy(begun)), Sobol())
-        return _valuation(planned.integrand, planned.sampler, key)
-
-    def _doubts(self, model: Model) -> Array | int:
-        return self._held_doubts(model) | (0 if self.policy is None else self.policy.doubts)
+        return on_sobol_paths(_valuation, contract.of(self._with_policy(begun)), key)
 
     @property
     def _risk_doubts(self) -> int:
@@ -99,7 +93,7 @@ def exposure_terms(
     check_type("product", product, (Product, Portfolio), advice)
     if any(isinstance(one, Exposed) for one in holdings(product)):
         raise TypeError(f"product must be {advice}; got a CVA")
-    period = as_date("margin_period", margin_period)
+    period = as_duration("margin_period", margin_period, allow_zero=True)
     if period and threshold is None:
         raise ValueError(
             f"margin_period needs a threshold, such as 0 for full collateral; got {period:g} alone"

@@ -23,7 +23,7 @@ from diffmc.core.limits import PILOT_CHUNK
 from diffmc.exercise.future.holdings import Block, Seen
 from diffmc.exercise.future.surface import Surface, fit_surface, value_of
 from diffmc.exercise.pilot import Observer, count_chunks, numbers_a_path
-from diffmc.exercise.regressions import Mask, Paths, regress, squashed
+from diffmc.exercise.regressions import Mask, Paths, regress, shocks_along, squashed
 from diffmc.sampling.problem import joined
 from diffmc.sampling.random import Key
 from diffmc.sampling.sampler import Sampler
@@ -102,10 +102,7 @@ def _backwards(
         surprise = jnp.where(
             used, target - jnp.where(used, target, 0).sum() / nonzero(used.sum()), 0
         )
-        direction = matmul(moves[:, :own], surprise[:own])
-        length = jnp.linalg.norm(direction)
-        normal = matmul(direction / nonzero(length), moves)
-        shocks = [normal, normal**2 - (length > 0)]
+        shocks = shocks_along(matmul(moves[:, :own], surprise[:own]), moves)
         regimes = (
             used[None] if switch is None else used[None] & jnp.stack([switch <= 0.5, switch > 0.5])
         )
