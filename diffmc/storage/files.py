@@ -14,7 +14,8 @@ import jax
 
 from diffmc.core.doubts import warn
 from diffmc.core.inputs import check_type
-from diffmc.storage.values import Json, Unknown, decoded, encoded
+from diffmc.storage.kind import Unknown
+from diffmc.storage.values import Json, decoded, encoded
 
 VERSION = 2
 _OPENING = b'{"format":"diffmc",'

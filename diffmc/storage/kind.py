@@ -12,6 +12,10 @@ import jax
 Values = dict[str, Any]
 
 
+class Unknown(Exception):
+    """A kind or a field that this release does not have."""
+
+
 def _is_single() -> bool:
     return jax.dtypes.canonicalize_dtype(float).itemsize == 4
 

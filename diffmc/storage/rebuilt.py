@@ -3,6 +3,7 @@
 These functions follow that layout as it changes. The names that they read and take never change.
 """
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,13 @@ from diffmc.calibration.result import Calibration
 from diffmc.calibration.unknowns import Unknowns
 from diffmc.core.checked import Checked
 from diffmc.core.curve import Curve
-from diffmc.core.dated import Dated
+from diffmc.core.dated import Dated, unwrapped
 from diffmc.engine.plan.contract import Discounted
 from diffmc.engine.run.run import Run
 from diffmc.models.surfaces import ImpliedSurface
 from diffmc.sampling.ghs import GHS
 from diffmc.sampling.lsis import LSIS
-from diffmc.storage.kind import Values
+from diffmc.storage.kind import Unknown, Values
 
 FINDINGS = (
     "model params labels values stderr fitted residuals residual_stderr status iterations "
@@ -124,6 +125,8 @@ def dated_values(waiting: Dated) -> Values:
 
 
 def dated(make: str, arguments: Values, dates: tuple[str, ...]) -> Dated:
-    if make not in _makers():
-        raise ValueError(f"{make!r} takes no calendar dates")
-    return Dated(_makers()[make], arguments, dates)
+    if (maker := _makers().get(make)) is None:
+        raise Unknown(f"a {make!r} with calendar dates")
+    if extra := arguments.keys() - inspect.signature(unwrapped(maker)).parameters.keys():
+        raise Unknown(f"a {make!r} with the argument {min(extra)!r}")
+    return Dated(maker, arguments, dates)

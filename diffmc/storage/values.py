@@ -16,15 +16,12 @@ import numpy as np
 from diffmc.core.doubts import Doubt
 from diffmc.core.functions import UserFunction
 from diffmc.core.labels import axes_of
+from diffmc.storage.kind import Unknown
 from diffmc.storage.kinds import KINDS
 
 Json = Any
 
 _NAMES = {kind.cls: name for name, kind in KINDS.items()}
-
-
-class Unknown(Exception):
-    """A kind or a field that this release does not have."""
 
 
 def _pandas() -> Any:

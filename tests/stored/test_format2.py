@@ -427,6 +427,20 @@ def test_contents_are_checked_even_if_the_checksum_matches(path, edit, words):
         dm.load(path)
 
 
+@pytest.mark.parametrize(
+    ("edit", "words"),
+    [
+        (lambda x: x["fields"].update(make="Cliquet"), "'Cliquet' with calendar dates"),
+        (lambda x: x["fields"]["arguments"]["items"].append(["venue", 1]), "argument 'venue'"),
+    ],
+)
+def test_a_dated_trade_from_a_newer_release_is_refused_as_such(path, edit, words):
+    dm.save(path, dm.European(100, "2027-01-30"))
+    rewritten(path, edit)
+    with pytest.raises(ValueError, match=f"{words}.*newer release"):
+        dm.load(path)
+
+
 def test_a_field_that_was_added_later_takes_its_listed_value(path, monkeypatch):
     dm.save(path, CALL)
     rewritten(path, lambda x: x["fields"].pop("smooth"))
