@@ -18,7 +18,8 @@ from diffmc.core.model import Model
 from diffmc.core.tables import labels
 from diffmc.risk.fields import chosen
 
-_ENTRY = re.compile(r"(.*correlation)\[(\d+), (\d+)\]")
+# A `rate_correlation` has a row for each asset and a column for each factor, so is not symmetric.
+_ENTRY = re.compile(r"(.*(?<!rate_)correlation)\[(\d+), (\d+)\]")
 
 
 class Unknowns(eqx.Module):

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import diffmc as dm
+from diffmc.calibration.unknowns import Unknowns
 from tests.helpers import (
     assert_agrees,
     black_scholes,
@@ -130,6 +131,15 @@ def test_a_correlation_matrix_stays_one():
     )
     assert fit.labels == ("correlation[0, 1]",)
     np.testing.assert_allclose(fit.model.correlation, [[1, 0.9], [0.9, 1]], atol=1e-3)
+
+
+@pytest.mark.parametrize("given", [[[0.1, 0.2], [-0.3, 0.0]], [[0.1], [-0.3]]])
+def test_each_assets_correlation_with_each_factor_of_a_rate_is_its_own_unknown(given):
+    factors = len(given[0])
+    rate = dm.HullWhite(0.03, [0.1, 0.5][:factors], [0.01] * factors)
+    unknowns = Unknowns.of(two_assets(rate=rate, rate_correlation=given), None, "rate_correlation")
+    np.testing.assert_array_equal(unknowns.start, np.ravel(given))
+    np.testing.assert_array_equal(unknowns.model(unknowns.start).rate_correlation, given)
 
 
 def humped(p):
