@@ -106,7 +106,8 @@ def _built(waiting: Dated, history: History) -> Any:
     if make is Autocallable:
         return autocallable(call.arguments, history)
     if make in _ENDING:
-        dates = (given.get(name) for name in make._dates)
+        # A start of 0 is only the default, and does not mean that anything is due today.
+        dates = (given.get(name) for name in make._dates if name != "start" or given.get(name))
         if max(np.max(np.asarray(x, float), initial=-np.inf) for x in dates if x is not None) < 0:
             return Settled()
     if make in SEASONED:

@@ -126,7 +126,7 @@ def forward_start(terms: Terms, history: History) -> Product:
 def _average_so_far(terms: Terms, history: History, end: float) -> float:
     """By the trapezoidal rule, with the first and last spots held to the ends."""
     start, geometric = float(terms["start"]), terms["average"] == "geometric"
-    times, spots = history.since("Asian", start)
+    times, spots = history.since("Asian", start, end)
     points = np.r_[start, times[times < end], end]
     values = np.interp(points, times, np.log(spots) if geometric else spots)
     mean = np.trapezoid(values, points) / (end - start)

@@ -134,9 +134,11 @@ class History:
             )
         return ends[:-1].clip(start), np.array([self._rate(asker, time) for time in ends[:-1]])
 
-    def since(self, asker: str, start: float | None) -> tuple[np.ndarray, np.ndarray]:
-        """All of one asset's times and spots from ``start``, which must have no long gap."""
-        return self._between(asker, self._columns(asker, 1)[:, 0], start, 0.0)
+    def since(
+        self, asker: str, start: float | None, end: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """All of one asset's times and spots from ``start`` to ``end``, with no long gap."""
+        return self._between(asker, self._columns(asker, 1)[:, 0], start, end)
 
     def lows(self, asker: str, start: float | None, end: float, assets: Axis | int) -> np.ndarray:
         """Each asset's lowest spot from ``start`` to ``end``. They may have different holidays."""

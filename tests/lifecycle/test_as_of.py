@@ -79,6 +79,7 @@ CONTRACTS = {
         dm.Asian(110, [], "put", past=[90, 110], payment=T),
     ),
     "paid asian": lambda: (dm.Asian(95, DATES[:2]), Settled()),
+    "paid asian, with its default start": lambda: (dm.Asian(95, DATES[:2], start=0.0), Settled()),
     "continuous asian": lambda: (
         dm.Asian(100, expiry=END, start="2026-04-29"),
         dm.Asian(100, expiry=T, start=-63 / 365, past=100 + 10 / 63),
@@ -134,6 +135,13 @@ def test_what_is_left_of_a_contract(name, tmp_path):
             pickle.loads(pickle.dumps([written, expected])),
         ):
             assert_same(dm.as_of(copy, TODAY, SPOTS), [expected] * 2)
+
+
+def test_a_continuous_average_reads_no_spot_after_its_end():
+    ends_on_a_sunday = dm.Asian(95, expiry="2026-06-07", start="2026-06-01", payment=END)
+    history = SPOTS.where(DAYS < "2026-06-07", 200)
+    for given in history, history[:"2026-06-07"]:
+        assert_same(dm.as_of(ends_on_a_sunday, TODAY, given), dm.Asian(95, [], past=100, payment=T))
 
 
 def test_a_worst_of_note_finds_its_assets_by_name():
