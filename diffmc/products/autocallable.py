@@ -39,12 +39,12 @@ from diffmc.core.methods import is_users
 from diffmc.core.model import Model
 from diffmc.core.modules import edited
 from diffmc.core.nodes import at_nodes
-from diffmc.core.observables import Conditional, JointSurvival, Spot, Survival
+from diffmc.core.observables import JointSurvival, Spot, Survival
 from diffmc.core.padding import Padding, if_used, in_front
 from diffmc.core.product import Memory, Product, Schedule
 from diffmc.products.survivor import all_reach, eased
 from diffmc.products.uncalled import by_survival
-from diffmc.products.watched import check_start
+from diffmc.products.watched import check_start, moves_to
 
 CONTINUOUS = "continuous"
 _PLAUSIBLE_LEVEL = 5
@@ -242,8 +242,7 @@ class Autocallable(Product, Labelled):
         observe: list[Any] = [spots, self._watched(model, spots)]
         # A user's subclass expects just the spots.
         if (self.knocked_in or self.monitoring == self.dates[-1:]) and not is_users(self):
-            moves = Conditional(self.dates, np.append(0, self.dates[:-1]), need="optional")
-            observe += [moves, Spot(0.0)]
+            observe += [moves_to(self.dates), Spot(0.0)]
         if (non_call := self._gained("non_call")) is not None:
             observe += [None] * (4 - len(observe))  # in place of the law and today's spots
             observe.append(1.0 * is_callable(self.dates, non_call))
@@ -353,6 +352,8 @@ class Autocallable(Product, Labelled):
         safe = if_used(used, _all_reach(self._performances(path.watched), self.knock_in))
         last = 1 - called
         if self._watches_last:
+            # Both levels test the final spots. To be safe and not called is to be safe, less to
+            # reach the higher level, so two indicators of one spot are never multiplied.
             both = _all_reach(final, jnp.maximum(self.knock_in, jnp.ravel(self.trigger)[-1]))[0]
             both = both if path.may_call is None else both * path.may_call[-1]
             safe, last = safe[:-1], safe[-1] - both

@@ -10,10 +10,8 @@ drawn on the safe side, and the path is weighted by the chance of that.
 
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import ndtr
 
 from diffmc.analytic.extremes import KNOCKS
@@ -29,7 +27,7 @@ from diffmc.core.padding import if_used
 from diffmc.core.product import Memory, Route, Schedule
 from diffmc.core.special import quantile
 from diffmc.products.payouts import CALL_OR_PUT, mean_payout, payout
-from diffmc.products.watched import Watching, check_start, knock_memory
+from diffmc.products.watched import Watching, check_start, knock_memory, surviving_path
 
 
 class Barrier(Watching):
@@ -114,12 +112,8 @@ class Barrier(Watching):
         if self.monitoring is None:
             watched = Survival(self.expiry, bridge=self.bridge, asset=self.asset)
             return Schedule((watched, self._spot(self.expiry), None), self.expiry)
-        dates = self.monitoring + (() if self._watches_expiry else (self.expiry,))
-        moves = self._moves(dates)
         early = self.monitoring if self.knock.endswith("out") else ()
-        return Schedule(
-            (self._spot(self.monitoring), self._spot(self.expiry), moves), (*early, self.expiry)
-        )
+        return Schedule(self._on_dates(self.expiry, self._watches_expiry), (*early, self.expiry))
 
     def cashflows(
         self, observed: tuple[Any, Array, Law | None], _used: Array | None = None
@@ -155,24 +149,17 @@ class Barrier(Watching):
         return jnp.append(-self.rebate * jnp.diff(alive, prepend=1), surviving)
 
     def _by_survival(self, moves: Law, used: Array | None) -> Array:
-        assert moves.origin is not None
         sign, level = self._safe_sign, coordinate(self.barrier, moves.log)
-        drift, deviation = moves.mean - moves.origin, moves.loadings[:, 0]
 
-        def survive(y: Array, move: tuple[Array, ...]) -> tuple[Array, Array]:
-            drift, deviation, normal = move
-            gap, random = sign * (y + drift - level), deviation > 0
+        def survive(mean: Array, deviation: Array, normal: Array) -> tuple[Array, Array]:
+            gap, random, normal = sign * (mean - level), deviation > 0, sign * normal
             reach = gap / jnp.where(random, deviation, 1)
             chance = ndtr(reach)
             safe = quantile(ndtr(-reach) + chance * ndtr(normal), chance * ndtr(-normal))
-            return y + drift + sign * deviation * safe, jnp.where(random, chance, indicator(gap))
+            return mean + sign * deviation * safe, jnp.where(random, chance, indicator(gap))
 
-        earlier = drift[:-1], deviation[:-1], sign * moves.normals[:-1, 0]
-        y, chances = lax.scan(survive, moves.origin[0], earlier)
-        chances = if_used(used, chances)
-        last = jax.tree.map(lambda x: x[-1], moves)
+        chances, law, last = surviving_path(moves, survive, used)
         option = mean_payout(self.pays, self.kind, last, self.strike)
-        law = eqx.tree_at(lambda law: law.mean, last, y + drift[-1])
         surviving = mean_payout(self.pays, self.kind, law, self.strike)
         reached = jnp.append(1, running_product(chances))[-1]
         if self._watches_expiry:

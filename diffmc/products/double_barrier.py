@@ -9,10 +9,8 @@ derivatives from one-step survival, as a ``Barrier`` does.
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import ndtr
 
 from diffmc.analytic.corridor import as_payout
@@ -29,7 +27,11 @@ from diffmc.core.padding import if_used
 from diffmc.core.product import Memory, Schedule
 from diffmc.core.special import quantile
 from diffmc.products.payouts import CALL_OR_PUT, mean_payout, payout
-from diffmc.products.watched import Watching, check_start, knock_memory
+from diffmc.products.watched import Watching, check_start, knock_memory, surviving_path
+
+
+def _inside(x: Array, lower: Array, upper: Array) -> Array:
+    return indicator(x - lower) * indicator(upper - x)
 
 
 class DoubleBarrier(Watching):
@@ -102,9 +104,7 @@ class DoubleBarrier(Watching):
                 (Survival(self.expiry, asset=self.asset), self._spot(self.expiry), None),
                 self.expiry,
             )
-        dates = self.monitoring + (() if self._watches_expiry else (self.expiry,))
-        moves = self._moves(dates)
-        return Schedule((self._spot(self.monitoring), self._spot(self.expiry), moves), self.expiry)
+        return Schedule(self._on_dates(self.expiry, self._watches_expiry), self.expiry)
 
     def cashflows(
         self, observed: tuple[Bridges | Array, Array, Law | None], _used: Array | None = None
@@ -116,7 +116,7 @@ class DoubleBarrier(Watching):
             option = payout(self.pays, self.kind, final, self.strike)
         if isinstance(watched, Bridges):
             return self._amount(watched.survival_between(self.lower, self.upper) * option, option)
-        inside = indicator(watched - self.lower) * indicator(self.upper - watched)
+        inside = _inside(watched, self.lower, self.upper)
         sampled = self._amount(running_product(if_used(_used, inside))[-1] * option, option)
         if moves is None or moves.origin is None:
             return sampled
@@ -126,7 +126,7 @@ class DoubleBarrier(Watching):
         if isinstance(watched := observed[0], Bridges):
             chances = watched._chances_between(self.lower, self.upper)
             return knock_memory(self.knock, watched._by(wanted, *chances))
-        inside = indicator(watched - self.lower) * indicator(self.upper - watched)
+        inside = _inside(watched, self.lower, self.upper)
         return knock_memory(self.knock, after_events(1, running_product(inside), wanted))
 
     def _amount(self, surviving: Array, option: Array) -> Array:
@@ -145,23 +145,16 @@ class DoubleBarrier(Watching):
         return whole - beyond
 
     def _by_survival(self, moves: Law, used: Array | None) -> Array:
-        assert moves.origin is not None
         lower, upper = (coordinate(level, moves.log) for level in (self.lower, self.upper))
-        drift, deviation = moves.mean - moves.origin, moves.loadings[:, 0]
 
-        def survive(y: Array, move: tuple[Array, ...]) -> tuple[Array, Array]:
-            drift, deviation, normal = move
-            mean, random = y + drift, deviation > 0
+        def survive(mean: Array, deviation: Array, normal: Array) -> tuple[Array, Array]:
+            random = deviation > 0
             low, high = ((x - mean) / jnp.where(random, deviation, 1) for x in (lower, upper))
             chance = jnp.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
             safe = quantile(ndtr(low) + chance * ndtr(normal), ndtr(-high) + chance * ndtr(-normal))
-            certain = indicator(mean - lower) * indicator(upper - mean)
-            return mean + deviation * safe, jnp.where(random, chance, certain)
+            return mean + deviation * safe, jnp.where(random, chance, _inside(mean, lower, upper))
 
-        earlier = drift[:-1], deviation[:-1], moves.normals[:-1, 0]
-        y, chances = lax.scan(survive, moves.origin[0], earlier)
-        last = jax.tree.map(lambda x: x[-1], moves)
-        law = eqx.tree_at(lambda law: law.mean, last, y + drift[-1])
-        reached = jnp.append(1, running_product(if_used(used, chances)))[-1]
+        chances, law, last = surviving_path(moves, survive, used)
+        reached = jnp.append(1, running_product(chances))[-1]
         surviving = reached * self._mean_payout(law, self._watches_expiry)
         return self._amount(surviving, self._mean_payout(last))

@@ -63,6 +63,7 @@ class FlexCap(Product):
 
         # The count as a one-hot vector is linear in each indicator, so derivatives see its jumps.
         left = lax.scan(fix, jnp.zeros(len(rates)).at[0].set(1), paying)[1]
+        # The value comes from a plain count, and only the derivatives from that vector.
         used = prepend(0, running_sum((rates[:-1] > self.strike).astype(float)))
         left = with_derivatives((used < rights).astype(float), left)
         return left * accruals * vanilla("call", rates, self.strike)
