@@ -38,6 +38,17 @@ def _terms(waiting: Dated, history: History) -> Terms:
     return in_years(waiting._arguments, waiting._dates, history.today)
 
 
+def _moved_terms(waiting: Dated, history: History) -> Terms:
+    """With whatever it holds brought to today too."""
+    terms = _terms(waiting, history)
+    return {name: _moved(x, history) if waits(x) else x for name, x in terms.items()}
+
+
+def _in_time(dates: Any, terms: Terms) -> Any:
+    """For each date, whether its notice can still be given."""
+    return dates >= terms.get("notice", 0) - 1e-9
+
+
 def _is_over(thing: Any) -> bool:
     return isinstance(thing, Settled) and thing.payment == 0 and bool(thing.amount == 0)
 
@@ -54,7 +65,7 @@ def _bermudan(waiting: Dated, history: History) -> Any:
     """It has not been exercised. A swaption's swap is what is left from the next date."""
     terms, inner = _terms(waiting, history), waiting._arguments["product"]
     dates = np.atleast_1d(terms["dates"])
-    dates = dates[dates >= terms.get("notice", 0) - 1e-9]
+    dates = dates[_in_time(dates, terms)]
     if isinstance(inner, Dated) and inner._make is Swaption and len(dates):
         swap = _terms(inner, history)
         start = dates[0] if swap["expiry"] < 0 else swap["expiry"]
@@ -64,10 +75,9 @@ def _bermudan(waiting: Dated, history: History) -> Any:
     if _is_over(product):
         return product
     if not len(dates):  # all that may be left is an option's own expiry
-        notice = terms.get("notice", 0)
-        if not isinstance(product, Exercisable) or product.expiry < notice - 1e-9:
+        if not isinstance(product, Exercisable) or not _in_time(product.expiry, terms):
             return Settled()
-        if not notice:
+        if not terms.get("notice"):
             return product
         dates = np.array([product.expiry])
     terms |= {"product": product, "dates": dates}
@@ -76,14 +86,12 @@ def _bermudan(waiting: Dated, history: History) -> Any:
 
 def _holder(waiting: Dated, history: History) -> Any:
     """It has not been exercised, and nobody has defaulted."""
-    terms = {
-        name: _moved(x, history) if waits(x) else x for name, x in _terms(waiting, history).items()
-    }
+    terms = _moved_terms(waiting, history)
     if _is_over(terms["product"]):
         return terms["product"]
     if "dates" in terms:
         dates = np.atleast_1d(terms["dates"])
-        if not (left := dates >= terms.get("notice", 0) - 1e-9).any():
+        if not (left := _in_time(dates, terms)).any():
             return terms["product"] if waiting._make is Cancellable else Settled()
         terms["dates"] = dates[left]
         if np.shape(terms.get("redemption", 0)) == dates.shape:
@@ -97,8 +105,7 @@ def _built(waiting: Dated, history: History) -> Any:
         return _bermudan(waiting, history)
     if make in (American, Cancellable, CVA):
         return _holder(waiting, history)
-    given = _terms(waiting, history)
-    given = {name: _moved(x, history) if waits(x) else x for name, x in given.items()}
+    given = _moved_terms(waiting, history)
     call = inspect.signature(unwrapped(make)).bind(**given)
     call.apply_defaults()
     if make in ROLLED:

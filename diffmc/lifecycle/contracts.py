@@ -74,6 +74,7 @@ def _unconditional(terms: Terms) -> Product:
 def _knocked(kind: type[Product], terms: Terms, left: Terms | None, hit: bool) -> Product:
     if not hit and left is not None:
         return kind(**left)
+    # The option is live if a knock-in was hit, or a knock-out has passed its last date unhit.
     if hit == terms["knock"].endswith("in"):
         return _unconditional(terms)
     return Settled() if hit else Settled(terms.get("rebate", 0.0), terms["expiry"])
@@ -95,11 +96,8 @@ def double_barrier(terms: Terms, history: History) -> Product:
 
 
 def lookback(terms: Terms, history: History) -> Product:
-    (seen, left), strike, kind = (
-        _watched("Lookback", terms, history),
-        terms["strike"],
-        terms["kind"],
-    )
+    seen, left = _watched("Lookback", terms, history)
+    strike, kind = terms["strike"], terms["kind"]
     if not len(seen):
         return Lookback(**terms)
     sign = 1 if (kind == "call") == (strike is None) else -1
@@ -116,11 +114,8 @@ def lookback(terms: Terms, history: History) -> Product:
 def forward_start(terms: Terms, history: History) -> Product:
     if terms["start"] >= 0:
         return ForwardStart(**terms)
-    strike = (
-        as_array("moneyness", terms["moneyness"])
-        * history.on("ForwardStart", terms["start"]).item()
-    )
-    return _european(terms, strike, terms["kind"])
+    spot = history.on("ForwardStart", terms["start"]).item()
+    return _european(terms, as_array("moneyness", terms["moneyness"]) * spot, terms["kind"])
 
 
 def _average_so_far(terms: Terms, history: History, end: float) -> float:

@@ -88,7 +88,8 @@ def _living(past: _Past, missed: Any, non_call: float | None) -> Autocallable:
         watched, monitoring = split_at_today(terms["monitoring"])
         if len(watched):
             left["monitoring"] = monitoring if len(monitoring) else None
-            left |= {} if len(monitoring) or left["knocked_in"] else {"knock_in": 0.0}
+            if not len(monitoring) and not left["knocked_in"]:  # so it never can be
+                left["knock_in"] = 0.0
     return Autocallable(**terms | left)
 
 
