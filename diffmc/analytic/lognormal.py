@@ -53,7 +53,7 @@ def lognormal_option(
     return jnp.where(certain, jnp.maximum(sign * (forward - strike), 0), option)
 
 
-def _rate(name: str, rate: Any) -> Array | Curve:
+def checked_rate(name: str, rate: Any) -> Array | Curve:
     return rate if isinstance(rate, Curve) else checked_array(name, rate, plausible=PLAUSIBLE_RATE)
 
 
@@ -80,8 +80,8 @@ def forward_and_discount(
 ) -> tuple[Array, Array]:
     check_broadcast(spot=spot, expiry=expiry, rate=rate, dividend=dividend, **others)
     expiry = checked_array("expiry", expiry, at_least=0)
-    interest = accumulated(_rate("rate", rate), expiry)
-    growth = jnp.exp(interest - accumulated(_rate("dividend", dividend), expiry))
+    interest = accumulated(checked_rate("rate", rate), expiry)
+    growth = jnp.exp(interest - accumulated(checked_rate("dividend", dividend), expiry))
     return checked_array("spot", spot, above=0) * growth, jnp.exp(-interest)
 
 
@@ -180,8 +180,9 @@ def geometric_asian(
     """
     kind = as_choice("kind", kind, ("call", "put"))
     check_broadcast(spot=spot, strike=strike, vol=vol, rate=rate, dividend=dividend)
-    spot, vol, rate = checked_array("spot", spot, above=0), _vol(vol), _rate("rate", rate)
-    dividend, known = _rate("dividend", dividend), jnp.ravel(checked_array("past", past, above=0))
+    spot, vol = checked_array("spot", spot, above=0), _vol(vol)
+    rate, dividend = checked_rate("rate", rate), checked_rate("dividend", dividend)
+    known = jnp.ravel(checked_array("past", past, above=0))
     if (fixings is None) == (expiry is None) or (
         fixings is None and (known.size or weights is not None)
     ):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from diffmc.core.checked import PLAUSIBLE_RATE, checked_array
+from diffmc.analytic.lognormal import checked_rate
 from diffmc.core.curve import Curve, accumulated_on_host
 from diffmc.core.days import as_day
 from diffmc.core.extras import optional
@@ -80,10 +80,7 @@ class Chain:
         """
         chain = object.__new__(Chain)
         chain.spot = as_positive("spot", spot)
-        chain.rate, chain.dividend = (
-            x if isinstance(x, Curve) else checked_array(name, x, plausible=PLAUSIBLE_RATE)
-            for name, x in [("rate", rate), ("dividend", dividend)]
-        )
+        chain.rate, chain.dividend = checked_rate("rate", rate), checked_rate("dividend", dividend)
         rows = vol_columns(expiries, strikes, vols, today)
         kept, time = rows["reason"] == "", rows["time"]
         times, first, own = np.unique(time[kept], return_index=True, return_inverse=True)
@@ -133,10 +130,8 @@ class Chain:
     @property
     def dropped(self) -> Any:
         """A frame of the other rows, under their own labels, each with its ``reason``."""
-        gone, names = (
-            self._rows["reason"] != "",
-            ("expiry", "strike", "kind", "bid", "ask", "reason"),
-        )
+        gone = self._rows["reason"] != ""
+        names = "expiry", "strike", "kind", "bid", "ask", "reason"
         return _frame({name: self._rows[name][gone] for name in names}, self._rows["label"][gone])
 
     @property

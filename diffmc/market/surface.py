@@ -169,10 +169,9 @@ class FittedSurface(Surface):
     def _step_vols(self, clock: Times, moneyness: Array, log_forward: LogForward) -> Array:
         layout, times = self._layout, middles(clock)
         own = numpy_for(times, *layout).interp(times, layout.dates, layout.levels)
-        k, row = (
-            moneyness + (log_forward(times) - own)[:, None],
-            count_below(self._knots[:-1], times),
-        )
+        # The knots are relative to the chain's forwards, which may differ from the model's.
+        k = moneyness + (log_forward(times) - own)[:, None]
+        row = count_below(self._knots[:-1], times)
         knots, logs = jnp.asarray(layout.knots)[row], jnp.log(self.vols)[row]
         return jnp.exp(jax.vmap(jnp.interp)(k, knots, logs))
 

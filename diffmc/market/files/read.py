@@ -105,14 +105,10 @@ def _check_units(name: str, cells: list[Any], column: np.ndarray, unit: str | No
         doubtful = unit == "%" and is_vol and usual < _LEAST_VOL
     elif marked:
         doubtful = usual > 10 * max(marked)
+    elif is_vol:
+        doubtful = usual > PLAUSIBLE_VOL
     else:
-        doubtful = usual > (
-            PLAUSIBLE_VOL
-            if is_vol
-            else PLAUSIBLE_RATE / 2
-            if _RATE_NAME.fullmatch(name)
-            else np.inf
-        )
+        doubtful = _RATE_NAME.fullmatch(name) and usual > PLAUSIBLE_RATE / 2
     if doubtful:
         raise ValueError(
             f"column {name} has such as {usual * (100 if unit else 1):g}, which may or may not be "

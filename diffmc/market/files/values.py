@@ -64,14 +64,8 @@ def date(cell: Any, dayfirst: bool | None) -> datetime.date | None:
         return _date(*map(int, match.groups()))
     if match := _YEAR_LAST.fullmatch(cell):
         first, second, year = map(int, match.group(1, 3, 4))
-        return _date(
-            year,
-            *(
-                (second, first)
-                if (match[2] == "." if dayfirst is None else dayfirst)
-                else (first, second)
-            ),
-        )
+        dayfirst = match[2] == "." if dayfirst is None else dayfirst
+        return _date(year, second, first) if dayfirst else _date(year, first, second)
     for match in filter(None, (form.fullmatch(cell) for form in _IN_WORDS)):
         if (month := match["month"].lower()) in _MONTHS.split():
             return _date(int(match["year"]), _MONTHS.index(month) // 4 + 1, int(match["day"]))
