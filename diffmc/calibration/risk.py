@@ -21,7 +21,7 @@ from jax.flatten_util import ravel_pytree
 from diffmc.calibration.leverage.fit import PARTICLES, fit_leverage
 from diffmc.calibration.residuals import Evaluation
 from diffmc.calibration.result import Calibration, Local
-from diffmc.calibration.solvers import loss_of
+from diffmc.calibration.solvers import loss_of, noise_loss
 from diffmc.calibration.unknowns import Unknowns
 from diffmc.core.doubts import DiffmcWarning, Doubt, flag, warn
 from diffmc.core.estimate import Estimate
@@ -42,7 +42,6 @@ from diffmc.sampling.random import Key, as_key, stream_key
 from diffmc.sampling.sampler import Sampler
 
 Run = Callable[[Model, Key], Greeks]
-Runs = Callable[[Model], list[Greeks]]
 
 _RUNS = 8  # independent ones, whose spread gives the error
 _MOST_PRODUCTS = 200
@@ -85,8 +84,8 @@ def _solved(
 
     firsts, loads = gradients @ approximate / size, size[:, None] * loads
     solution = first = firsts.mean(0)
-    noise, solved = (np.asarray(objective.weights)[:, None] * found.noise**2).sum(), True
-    if loss_of(found) > 4 * noise:  # otherwise the residuals' term is only noise
+    noise, solved = noise_loss(found, np.asarray(objective.weights)), True
+    if loss_of(found) > noise:  # otherwise the residuals' term is only noise
         operator = LinearOperator((len(x),) * 2, times_hessian, dtype=float)
         solution, failed = gmres(operator, first, rtol=1e-4, restart=_MOST_PRODUCTS, maxiter=1)
         if failed:
@@ -169,7 +168,7 @@ def quote_risk(
         return _through_surface(calibration, _leveraged(calibration, heston, run, keys))
     if heston is not None:
         raise TypeError("heston goes with what market.fit_surface returns; got a Calibration")
-    return _through_calibration(calibration, lambda model: [run(model, own) for own in keys])
+    return _through_calibration(calibration, run, keys)
 
 
 def _estimate(
@@ -232,7 +231,7 @@ def _through_surface(surface: FittedSurface, found: list[tuple[Greeks, Array]]) 
     return result
 
 
-def _through_calibration(calibration: Calibration, runs_under: Runs) -> Estimate:
+def _through_calibration(calibration: Calibration, run: Run, keys: list[Key]) -> Estimate:
     calibration = dataclasses.replace(calibration, _objective=calibration._objective.here())
     objective, x = calibration._objective, calibration.values
     unknowns, found = objective.unknowns, objective.at(x)
@@ -244,8 +243,9 @@ def _through_calibration(calibration: Calibration, runs_under: Runs) -> Estimate
             f"{unknowns.labels[i]} moves the quotes but none of the model's fields, so Greeks "
             "cannot reach it; keep it in a field of the model, and not in a closure"
         )
-    runs = runs_under(_exposed(unknowns, jnp.asarray(x)))
-    gradients = np.stack([np.asarray(run._flat.value)[..., : len(slopes)] @ slopes for run in runs])
+    model = _exposed(unknowns, jnp.asarray(x))
+    runs = [run(model, key) for key in keys]
+    gradients = np.stack([np.asarray(own._flat.value)[..., : len(slopes)] @ slopes for own in runs])
 
     roots = np.sqrt(np.asarray(objective.weights))
     local = Local.at(x, unknowns.sizes(x), found, calibration._bounds)

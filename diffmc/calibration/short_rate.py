@@ -151,11 +151,8 @@ def _pieces(model: HullWhite, start: Any, end: Any) -> tuple[Array, Array, Array
 def _covariance(model: HullWhite, dates: Any) -> Array:
     """Of the factors."""
     (lengths, left, rates), reversion = _pieces(model, 0.0, dates), model._reversions
-    lengths, left, speed = (
-        lengths[..., None, None],
-        left[..., None, None],
-        reversion[:, None] + reversion,
-    )
+    lengths, left = lengths[..., None, None], left[..., None, None]
+    speed = reversion[:, None] + reversion
     return (rates * lengths * mean_decay(speed * lengths) * jnp.exp(-speed * left)).sum(-3)
 
 

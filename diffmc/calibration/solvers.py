@@ -70,11 +70,15 @@ def loss_of(found: Evaluation) -> float:
     return float(found.residuals @ found.residuals)
 
 
+def noise_loss(found: Evaluation, weights: np.ndarray) -> float:
+    """As much as sampling noise may account for: that of misses of two standard errors."""
+    return 4 * (weights[:, None] * found.noise**2).sum()
+
+
 def negligible_loss(found: Evaluation, weights: np.ndarray) -> float:
     """As much as sampling noise and rounding may account for."""
-    noise = (weights[:, None] * found.noise**2).sum()
     rounding = (1e3 * float(jnp.finfo(float).eps) + 1e-5) ** 2 * (weights * found.values**2).sum()
-    return 4 * noise + rounding
+    return noise_loss(found, weights) + rounding
 
 
 def is_blind(jacobian: np.ndarray) -> bool:

@@ -73,9 +73,9 @@ def judged(objective: Objective, progress: Progress, bounds: Bounds) -> Calibrat
             f"{remedy}"
         )
     if unidentified:
-        shown = ", ".join(unidentified[:8]) + f" and {len(unidentified) - 8} more" * (
-            len(unidentified) > 8
-        )
+        shown = ", ".join(unidentified[:8])
+        if len(unidentified) > 8:
+            shown += f" and {len(unidentified) - 8} more"
         doubts.append(
             f"the quotes do not identify {shown}: other values fit as well. Fix them, add quotes, "
             "or use regularise"

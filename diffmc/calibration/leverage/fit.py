@@ -21,6 +21,7 @@ from diffmc.core.inputs import (
     hosted,
     is_traced,
 )
+from diffmc.core.padding import rounded_up
 from diffmc.engine.judge.announce import alarm
 from diffmc.engine.programs.compiled import compiled
 from diffmc.models.heston import Heston
@@ -94,9 +95,8 @@ def fit_leverage(
             "StochasticLocalVol with calibrate"
         )
     enforce_rules((heston, surface), advise=False)
-    particles = (
-        1 << (as_count("particles", particles, 64 * GROUPS, _MOST_PARTICLES) - 1).bit_length()
-    )
+    particles = as_count("particles", particles, 64 * GROUPS, _MOST_PARTICLES)
+    particles = rounded_up(particles, coarsely=True)
     local = LocalVol(heston.spot, surface, heston._curve, heston.dividend)
     mesh, spots = nodes_for(heston, local.vol, horizon, as_duration("max_step", max_step), spots)
     if particles * len(mesh.lengths) > _MOST_DRAWS:
