@@ -12,6 +12,8 @@ from jax import Array, lax
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _FEW_PAIRS = 2**15
+_FEW_TERMS = 4
+_FEW_RANGES = 2  # for which masks are quicker than a running sum, to run and to compile
 
 
 def broadcasting(fn: Function) -> Function:
@@ -89,6 +91,25 @@ def after_steps(start: Any, x: Array, steps: Any) -> Array:
         return take_rows(x, steps - 1)
     today = (steps == 0).reshape(*steps.shape, *[1] * (x.ndim - 1))
     return jnp.where(today, start, take_rows(x, numpy_for(steps).maximum(steps - 1, 0)))
+
+
+def short_sum(x: Array, axis: int) -> Array:
+    """``x.sum(axis)``, where a few terms are added one by one, which fuses with what is around it."""
+    if not 0 < x.shape[axis] <= _FEW_TERMS:
+        return x.sum(axis)
+    return functools.reduce(jnp.add, jnp.unstack(x, axis=axis))
+
+
+def summed(x: Array, first: Any, last: Any) -> Array:
+    """The sum of the rows from each ``first`` up to its ``last``."""
+    if numpy_for(first, last) is np and np.all(last - first == 1):
+        return take_rows(x, first)
+    if np.size(last) > _FEW_RANGES:
+        total = running_sum(x)
+        return after_steps(0, total, last) - after_steps(0, total, first)
+    rows = np.arange(len(x))
+    within = (first[..., None] <= rows) & (rows < last[..., None])
+    return jnp.where(within.reshape(*within.shape, *[1] * (x.ndim - 1)), x, 0).sum(last.ndim)
 
 
 def after_events(start: Any, x: Array, counts: Array) -> Array:

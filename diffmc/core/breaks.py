@@ -7,7 +7,6 @@ They are JAX primitives, because inside a loop JAX 0.10 forgets a ``custom_jvp``
 and so that the engine can find them in a payoff and give each a width.
 """
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,6 +21,7 @@ from diffmc.core.arrays import broadcasting
 from diffmc.core.checked import checked_array
 from diffmc.core.doubts import warn
 from diffmc.core.inputs import Numbers
+from diffmc.core.special import normal_below, normal_density
 from diffmc.core.widths import bandwidth, scales
 
 # The derivative of a given `order` of the step; −1 is its integral. The operands are x and
@@ -29,10 +29,6 @@ from diffmc.core.widths import bandwidth, scales
 step_p = Primitive("diffmc_step")
 _REACH = 8.0  # widths. Further out the kernel is zero, so that a jump which no path nears shows.
 _vanish_p = Primitive("diffmc_vanish")
-
-
-def normal_density(x: Array) -> Array:
-    return jnp.exp(-x * x / 2) / math.sqrt(2 * math.pi)
 
 
 def _own_width(x: Array) -> Array:
@@ -65,7 +61,7 @@ def rounded_step(x: Array, width: Array) -> Array:
     """The kernel's integral: the step, rounded in value too."""
     smoothed = (abs(x) < _REACH * width) & (x != 0)
     u = jnp.where(smoothed, x, 0) / jnp.where(smoothed, width, 1)
-    return jnp.where(smoothed, ndtr(u) + u * normal_density(u) / 2, x > 0)
+    return jnp.where(smoothed, normal_below(u) + u * normal_density(u) / 2, x > 0)
 
 
 def _step_jvp(primals: Any, tangents: Any, *, order: int, tie: float) -> tuple[Array, Any]:

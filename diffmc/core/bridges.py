@@ -15,16 +15,16 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import log_ndtr, ndtri
+from jax.scipy.special import ndtri
 from jaxtyping import Float
 
 from diffmc.core.arrays import prepend, running_product
-from diffmc.core.breaks import indicator, kink, least
+from diffmc.core.breaks import indicator, kink, least, with_derivatives
 from diffmc.core.corridor import KINK_WIDTH, staying_chance
 from diffmc.core.inputs import as_choice
 from diffmc.core.laws import coordinate
 from diffmc.core.skew import Skew
-from diffmc.core.special import safe_sqrt, scaled_tail
+from diffmc.core.special import log_normal_below, safe_sqrt, scaled_tail
 
 PerStep = Float[Array, " steps"]
 
@@ -75,11 +75,14 @@ class Bridges(eqx.Module):
             first = self.used.argmax()
             lows, counts = jnp.append(start[first], end), jnp.append(self.used[first], self.used)
         else:
-            reach = (end - start) ** 2 - 2 * self.variance * log_ndtr(sign * self.normal)
+            reach = (end - start) ** 2 - 2 * self.variance * log_normal_below(sign * self.normal)
             lows, counts = (start + end - safe_sqrt(reach)) / 2, self.used
             lows = lows if self.skew is None else sign * self.skew.from_lamperti(sign * lows)
-        lows = jnp.append(jnp.where(counts > 0, lows, sign * self.final), sign * self.final)
-        lowest = sign * least(lows, jnp.append(counts, self.loose_final) > 0)
+        final = sign * self.final
+        lows = jnp.where(counts > 0, lows, final)
+        kinked = least(jnp.append(lows, final), jnp.append(counts, self.loose_final) > 0)
+        # The value is taken apart, since appending along the steps transposes every path.
+        lowest = sign * with_derivatives(jnp.minimum(lows.min(), final), kinked)
         return jnp.exp(lowest) if self.log else lowest
 
     def _distances(self, barrier: Array, side: str) -> tuple[Array, Array, Array]:

@@ -19,6 +19,10 @@ MAY_JUMP = frozenset({
 MAY_KINK = frozenset({
     "max", "min", "abs", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sqrt",
 })  # fmt: skip
+_COSTLY = frozenset({
+    "div", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "pow", "tanh", "gather", "scatter-add",
+    "reduce_sum", "dot_general", "scan", "while", "cond",
+})  # fmt: skip
 
 Control = Literal["call", "loop", "branch", "custom rule"]
 _CONTROLS: dict[str, Control] = {
@@ -105,3 +109,10 @@ def applied(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:
     primitive = equation.primitive
     results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return results if primitive.multiple_results else [results]
+
+
+def is_costly(equation: Any) -> bool:
+    """Whether it ends in an operation that XLA stores for its readers, and does not repeat."""
+    if control(equation) in ("call", "custom rule") and (inner := body(equation).eqns):
+        return is_costly(inner[-1])
+    return equation.primitive.name in _COSTLY

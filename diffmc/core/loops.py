@@ -1,7 +1,7 @@
 """A loop over time steps that stops at a count which is data, and still has an adjoint.
 
-JAX has no reverse mode for a loop of unknown length. So the loop's linearisation is a primitive
-here, whose transpose runs the steps backwards from the stored states. On Heston's Greeks, doubling
+JAX has no reverse mode for a loop of unknown length. So the loop's linearisation is a ``Linear``,
+whose transpose runs the steps backwards from the stored states. On Heston's Greeks, doubling
 the padding then costs a tenth more, where a ``cond`` in each step of a ``scan`` costs a third.
 """
 
@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from diffmc.core.arrays import broadcasting, recomputed
+from diffmc.core.fusion import sharing
+from diffmc.core.linear import applied_to
 
 # From the state, what all steps share and one step's row, to the next state and an output.
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]
@@ -74,12 +74,10 @@ def _scan_steps(step: Step, start: Any, shared: Any, rows: Any, count: Array) ->
 class _Linearised(NamedTuple):
     """The loop as a linear map, from moves in the start, ``shared`` and the rows to the outputs'.
 
-    Its operands are the leaves of ``(known, moves)``. A part that does not move is None there.
+    A part that does not move is None among the moves.
     """
 
     step: Step
-    operands: Any
-    outputs: Any
 
     def _local(self, state: Any, shared: Any, row: Any, moves: Any) -> tuple[Any, Any]:
         """One step as a function of the parts that move, and their values."""
@@ -87,9 +85,8 @@ class _Linearised(NamedTuple):
         moving, fixed = eqx.partition((shared, row), mask)
         return lambda state, moving: self.step(state, *eqx.combine(moving, fixed)), (state, moving)
 
-    @broadcasting
-    def forwards(self, *operands: Array) -> list[Array]:
-        (states, shared, rows, count), (start, d_shared, d_rows) = self.operands.unflatten(operands)
+    def forwards(self, known: Any, moves: Any) -> Any:
+        (states, shared, rows, count), (start, d_shared, d_rows) = known, moves
 
         def body(d_state: Any, inputs: Any) -> Any:
             state, row, d_row = inputs
@@ -98,10 +95,8 @@ class _Linearised(NamedTuple):
 
         return jax.tree.leaves(scan_rows(body, start, (states, rows, d_rows), count)[1])
 
-    @broadcasting
-    def backwards(self, pulls: list[Any], *operands: Any) -> list[Any]:
-        known, moves = self.operands.unflatten([_shape_if_linear(x) for x in operands])
-        (states, shared, rows, count), pulled = known, [type(x) is not ad.Zero for x in pulls]
+    def backwards(self, known: Any, moves: Any, pulls: Any) -> Any:
+        (states, shared, rows, count), pulled = known, [x is not None for x in pulls]
 
         def body(carried: Any, inputs: Any) -> Any:
             (d_state, total), (state, row, pull) = carried, inputs
@@ -115,28 +110,7 @@ class _Linearised(NamedTuple):
             return (d_state, jax.tree.map(jnp.add, total, d_shared)), d_row
 
         zeros = jax.tree.map(jnp.zeros_like, moves[:2])
-        pulls = [x if used else None for x, used in zip(pulls, pulled, strict=True)]
-        found = scan_rows(body, zeros, (states, rows, pulls), count, back=True)
-        each = [None] * len(jax.tree.leaves(known)) + jax.tree.leaves(found)
-        return [
-            d if ad.is_undefined_primal(x) else None for d, x in zip(each, operands, strict=True)
-        ]
-
-
-def _shape_if_linear(x: Any) -> Any:
-    return jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) if ad.is_undefined_primal(x) else x
-
-
-_linear_p = Primitive("diffmc_linear_steps")
-_linear_p.multiple_results = True
-_linear_p.def_impl(lambda *x, loop: loop.forwards(*x))
-_linear_p.def_abstract_eval(lambda *_, loop: list(loop.outputs))
-mlir.register_lowering(_linear_p, mlir.lower_fun(_linear_p.impl, multiple_results=True))
-ad.primitive_transposes[_linear_p] = lambda pulls, *x, loop: loop.backwards(pulls, *x)
-batching.primitive_batchers[_linear_p] = lambda x, axes, loop: (
-    jax.vmap(loop.forwards, tuple(axes))(*x),
-    [0] * len(loop.outputs),
-)
+        return scan_rows(sharing(body), zeros, (states, rows, pulls), count, back=True)
 
 
 @broadcasting
@@ -153,10 +127,9 @@ def _scan_steps_jvp(step: Step, primals: Any, tangents: Any) -> tuple[Any, Any]:
     outputs, states = scan_rows(remembered, start, rows, count)[1]
     d_start = jax.tree.map(lambda x, t: jnp.zeros_like(x) if is_zero(t) else t, start, tangents[0])
     moves = d_start, *jax.tree.map(lambda t: None if is_zero(t) else t, tangents[1:3])
-    operands, structure = jax.tree.flatten(((states, shared, rows, count), moves))
     leaves, results = jax.tree.flatten(outputs)
-    loop = _Linearised(step, structure, tuple(map(jax.typeof, leaves)))
-    return outputs, jax.tree.unflatten(results, _linear_p.bind(*operands, loop=loop))
+    found = applied_to(_Linearised(step), (states, shared, rows, count), moves, leaves)
+    return outputs, jax.tree.unflatten(results, found)
 
 
 _scan_steps.defjvp(_scan_steps_jvp, symbolic_zeros=True)

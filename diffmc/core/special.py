@@ -6,6 +6,7 @@ coefficients, and the tests hold each function to NumPy or SciPy.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,13 +34,16 @@ _EXP = (
     0.041666666666573135, 0.008333333333319596, 0.001388888893249112, 0.00019841269890049292,
     2.4801504344197243e-05, 2.7557240916504785e-06, 2.762635827767654e-07, 2.5110038296706767e-08,
 )  # fmt: skip
+_FAR_OUT = 40.0  # where a normal's tail is zero in float64
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    total = coefficients[-1] * x + coefficients[-2]
-    for c in reversed(coefficients[:-2]):
-        total = total * x + c
-    return total
+    """By Estrin's scheme. Horner's takes fewer products, but each waits for the one before."""
+    terms: list[Any] = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
 
 
 @jax.custom_jvp
@@ -50,22 +54,38 @@ def fast_log(x: Array) -> Array:
     supported version. It splits ``x = 2^e m`` with ``m`` in [√½, √2) and sums the series of
     ``log m = 2 atanh((m − 1)/(m + 1))``.
     """
+    return _log_of_ratio(x, np.ones((), x.dtype))
+
+
+def _log_of_ratio(x: Array, y: Any) -> Array:
     double = x.dtype == np.float64
     integer, fraction_bits = (np.int64, 52) if double else (np.int32, 23)
-    bits = lax.bitcast_convert_type(x, integer)
-    exponent = (bits - np.array(math.sqrt(0.5), x.dtype).view(integer)) >> fraction_bits
+    bits, least = (lax.bitcast_convert_type(a, integer) for a in (x, y * math.sqrt(0.5)))
+    exponent = (bits - least) >> fraction_bits
     # Scaling x, not editing its bits, keeps this body differentiable. It must be: inside a loop,
     # JAX 0.10 forgets the custom rule at second order.
     one = np.array(1, x.dtype).view(integer)
     m = x * lax.bitcast_convert_type(one - (exponent << fraction_bits), x.dtype)
-    s = (m - 1) / (m + 1)
+    s = (m - y) / (m + y)
     series = _polynomial([2 / (2 * k + 1) for k in range(10 if double else 5)], s * s)
     return exponent.astype(np.int32).astype(x.dtype) * math.log(2) + s * series
 
 
 @fast_log.defjvp
 def _fast_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return fast_log(primals[0]), tangents[0] / primals[0]
+    return fast_log(primals[0]), tangents[0] * reciprocal(primals[0])
+
+
+@jax.custom_jvp
+def log_ratio(x: Array, y: Array) -> Array:
+    """``fast_log(x / y)`` for positive ``x`` and ``y``, with one division in place of two."""
+    return _log_of_ratio(x, y)
+
+
+@log_ratio.defjvp
+def _log_ratio_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    (x, y), (dx, dy) = primals, tangents
+    return log_ratio(x, y), dx * reciprocal(x) - dy * reciprocal(y)
 
 
 @jax.custom_jvp
@@ -116,6 +136,36 @@ def quantile(below: Array, above: Array) -> Array:
 def scaled_tail(x: Array) -> Array:
     """``P(Z > x) exp(x²/2)`` for ``x ≥ −1``, to a relative 1e-11 up to 40 and 1e-7 beyond."""
     return _polynomial(_TAIL_NUMERATOR, x) / _polynomial(_TAIL_DENOMINATOR, x)
+
+
+def log_scaled_tail(x: Array, factor: Array) -> Array:
+    """``log(factor × scaled_tail(x))``."""
+    return log_ratio(factor * _polynomial(_TAIL_NUMERATOR, x), _polynomial(_TAIL_DENOMINATOR, x))
+
+
+def normal_density(x: Array) -> Array:
+    return jnp.exp(-x * x / 2) / math.sqrt(2 * math.pi)
+
+
+@jax.custom_jvp
+def normal_below(x: Array) -> Array:
+    """``P(Z < x)``, to a relative 1e-11. JAX's ``ndtr`` takes four times the operations."""
+    size = jnp.minimum(abs(x), _FAR_OUT)
+    tail = fast_exp(-size * size / 2) * scaled_tail(size)
+    return jnp.where(x < 0, tail, 1 - tail)
+
+
+@normal_below.defjvp
+def _normal_below_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    x = jnp.clip(primals[0], -_FAR_OUT, _FAR_OUT)
+    return normal_below(*primals), tangents[0] * normal_density(x)
+
+
+def log_normal_below(x: Array) -> Array:
+    """``log P(Z < x)``, to 1e-11 for ``x`` within ±40."""
+    half, tail = x * x / 2, scaled_tail(jnp.where(x < 0, -x, x))
+    above = jnp.where(x < 0, tail, 1 - fast_exp(-half) * tail)
+    return fast_log(above) - jnp.where(x < 0, half, 0)
 
 
 def safe_sqrt(x: Array) -> Array:

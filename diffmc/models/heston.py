@@ -13,7 +13,7 @@ allow for that.
 from collections.abc import Sequence
 from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -142,17 +142,18 @@ class StochasticVariance(AssetModel):
         def move(coefficients: PyTree, z: Normals, fine: FineNormals | None) -> Path:
             v0, steps, mix, leverage, scored = coefficients
 
-            def advance(state: tuple[Array, Array], _: None, inputs: Any) -> Any:
-                step, normals = inputs
-                taken = step(state[0], *normals, weighted)
+            def advance(state: tuple[Array, Array], shared: Any, inputs: Any) -> Any:
+                own, normals = inputs
+                taken = eqx.combine(own, shared)(state[0], *normals, weighted)
                 following = taken.variance, state[1] + taken.change
                 nudge = taken.nudge if needs.joined else None
                 return following, taken._replace(change=following[1], nudge=nudge)
 
             start = jnp.broadcast_to(v0, z.shape[-1:])
             # Split here: slicing inside the loop stops JAX 0.10 from vectorising the step.
-            inputs = steps, (z[:, 0], z[:, 1])
-            taken = scan_steps(advance, (start, jnp.zeros_like(start)), None, inputs, grid._count)
+            own, shared = eqx.partition(steps, lambda x: x.ndim > 1)
+            inputs = own, (z[:, 0], z[:, 1])
+            taken = scan_steps(advance, (start, jnp.zeros_like(start)), shared, inputs, grid._count)
             variance, deviation = jnp.maximum(taken.variance, 0), safe_sqrt(taken.spread)
             return Path(
                 taken.change,
@@ -167,8 +168,10 @@ class StochasticVariance(AssetModel):
             )
 
         dt = jnp.asarray(grid.dt)
-        kappa, theta, eps, rho = (step_values(x, grid) for x in self._parameters)
-        steps = jax.vmap(_SCHEMES[stepping.scheme].over)(dt, kappa, theta, eps, rho)
+        kappa, theta, eps, rho = (
+            step_values(x, grid) if isinstance(x, Piecewise) else x for x in self._parameters
+        )
+        steps = _SCHEMES[stepping.scheme].over(dt, kappa, theta, eps, rho)
         steps = steps.wholly_scored() if weighted and needs.joined else steps
         brownian = Brownian.beside_a_vol(changing_values(self.rho, grid))
         leverage = rho * eps * dt if skewed else None

@@ -8,7 +8,14 @@ from jax import Array, lax
 from scipy.special import factorial
 
 from diffmc.core.breaks import derivatives_of
-from diffmc.core.special import fast_exp, fast_log, safe_sqrt, scaled_tail
+from diffmc.core.special import (
+    fast_exp,
+    fast_log,
+    log_scaled_tail,
+    reciprocal,
+    safe_sqrt,
+    scaled_tail,
+)
 
 _ROOT_TWO_PI = (2 * np.pi) ** 0.5
 SCORED_PSI = 2.2  # up to this `psi_at_zero`, the QE scheme's derivatives are wholly pathwise
@@ -120,7 +127,7 @@ class Draw(NamedTuple):
         quadratic, m, z = self.quadratic, self.m, self.z
         # Each branch's mean is finite where its room is positive; they share one log.
         room = 1 - jnp.where(quadratic, 2 * g, a * m * self.inverse_alive)
-        ratio = jnp.where(quadratic, 2 * u * u, a * m) / room
+        ratio = jnp.where(quadratic, 2 * u * u, a * m) * reciprocal(room)
         log = fast_log(jnp.where(quadratic, room, 1 + ratio))
         move = jnp.where(quadratic, z * (2 * u + g * z) - ratio + log / 2, a * self.variance - log)
         return jnp.where(room > 0, move, jnp.nan)
@@ -147,11 +154,11 @@ class QuadraticExponential(NamedTuple):
     Taking some at every step, well before zero, is far quieter than leaving it all to the atom.
     """
 
-    decay: Array  # m = decay v + floor
-    floor: Array
-    span: Array  # s²/ε² = span (m − floor/2)
-    surplus: Array  # (E[I] − s²/ε²)/κ = span² v + surplus
+    # Only these two need differ from step to step. An adjoint stores each such for every path.
+    span: Array  # m = v + κ (θ − v) span, and s²/ε² = span (m − κ θ span/2)
+    surplus: Array  # (E[I] − s²/ε²)/κ = span² v + θ surplus
     kappa: Array
+    theta: Array
     vol_of_vol: Array
     rho: Array
     shift: Array  # of a quadratic draw's normal, for each unit that ψ changes by
@@ -173,15 +180,19 @@ class QuadraticExponential(NamedTuple):
         # These two shares gave the least noise with light tails, for ψ up to 200 and five years.
         beyond = jnp.clip(psi_at_zero(kappa, theta, vol_of_vol) - SCORED_PSI, 0, 30)
         shift, severity = jnp.minimum(beyond / 5, 0.5), (beyond / 2.8) ** 1.5
-        floor, surplus = theta * kappa * span, theta * dt**2 * rest
         return QuadraticExponential(
-            jnp.exp(-k), floor, span, surplus, kappa, vol_of_vol, rho, shift, severity
+            span, dt**2 * rest, kappa, theta, vol_of_vol, rho, shift, severity
         )
+
+    @property
+    def floor(self) -> Array:
+        """The next variance's mean, from zero."""
+        return self.theta * self.kappa * self.span
 
     def __call__(self, v: Array, z_variance: Array, z_spot: Array, weighted: bool) -> Step:
         draw, eps, rho = self.draw(v, z_variance, weighted), self.vol_of_vol, self.rho
         loading = rho + draw.weight * (rho * self.kappa - eps * rho**2 / 2)
-        a = loading * (1 / jnp.where(eps > 0, eps, 1))
+        a = loading * reciprocal(jnp.where(eps > 0, eps, 1))
         correlated = draw.martingale(loading * draw.cross, loading * eps * draw.scale, a)
         w = (1 - rho**2) * draw.integral
         own = safe_sqrt(w)
@@ -190,21 +201,21 @@ class QuadraticExponential(NamedTuple):
 
     def draw(self, v: Array, z_variance: Array, weighted: bool) -> Draw:
         z, eps = z_variance, self.vol_of_vol
-        m = self.decay * v + self.floor
+        m = (1 - self.kappa * self.span) * v + self.floor
         spread = self.span * (m - self.floor / 2)
-        surplus = self.span**2 * v + self.surplus
+        surplus = self.span**2 * v + self.theta * self.surplus
         expected = spread + self.kappa * surplus
-        weight = surplus / jnp.maximum(spread + safe_sqrt(spread * expected), 1e-18)
-        inverse_m = jnp.where(m < 1e-12, 0, 1 / jnp.maximum(m, 1e-12))
+        weight = surplus * reciprocal(jnp.maximum(spread + safe_sqrt(spread * expected), 1e-18))
+        inverse_m = jnp.where(m < 1e-12, 0, reciprocal(jnp.maximum(m, 1e-12)))
         psi = eps**2 * spread * inverse_m**2
         quadratic = psi <= 1.5
 
         # v′ = a (b + z)², where a b² = m r and a = ε² scale.
         r = jnp.sqrt(1 - jnp.minimum(psi, 1.5) / 2)
         if weighted:
-            moved = self.shift * derivatives_of(jnp.minimum(psi, 1.5))
+            moved = derivatives_of(lax.stop_gradient(self.shift) * jnp.minimum(psi, 1.5))
             z, shifted = z + moved, 1 - moved * (z - moved * (z * z - 1) / 2)
-        share = spread / (2 + 2 * r)
+        share = spread * reciprocal(2 + 2 * r)
         scale, cross = share * inverse_m, safe_sqrt(share * r)
         v_quadratic = jnp.maximum(m * r + eps * z * (2 * cross + eps * scale * z), 0)
 
@@ -213,7 +224,7 @@ class QuadraticExponential(NamedTuple):
         inverse_alive = (jnp.maximum(psi, 1.5) + 1) / 2
         y = jnp.maximum(z_variance, -1)
         drawn = lax.stop_gradient(inverse_alive) if weighted else inverse_alive
-        excess = y * y / 2 - fast_log(drawn * scaled_tail(y))
+        excess = y * y / 2 - log_scaled_tail(y, drawn)
         if weighted:
             escapes = excess > 0
             excess, escaped = self._scored(excess, inverse_alive)
@@ -228,7 +239,8 @@ class QuadraticExponential(NamedTuple):
         side = jnp.where(escapes, 1, -1)
         stretch = side * (escaped - 1) * _ROOT_TWO_PI * _tail(side * z_variance)
         nudge = jnp.where(quadratic, moved, stretch * (z_variance * stretch / 2 - 1))
-        return Draw(following, integral, *law, jnp.where(quadratic, shifted, escaped), nudge)
+        ratio = 1 + derivatives_of(jnp.where(quadratic, shifted, escaped))
+        return Draw(following, integral, *law, ratio, nudge)
 
     def wholly_scored(self) -> "QuadraticExponential":
         """Second derivatives then hold too, where the normal is correlated with others."""
@@ -241,9 +253,9 @@ class QuadraticExponential(NamedTuple):
         the gap from 0 to ``h``, whose mean is of second order.
         """
         frozen = lax.stop_gradient(inverse_alive)
-        growth, odds = frozen / inverse_alive, 1 / (frozen - 1)
-        h = fast_exp(-lax.stop_gradient(self.severity) * fast_log(frozen)) * derivatives_of(growth)
+        growth, odds = frozen * reciprocal(inverse_alive), 1 / (frozen - 1)
+        h = derivatives_of(fast_exp(-lax.stop_gradient(self.severity) * fast_log(frozen)) * growth)
         gained = derivatives_of(growth * (1 - h + h * h / 2))
         escapes = excess > 0
-        draw = jnp.where(escapes, excess + h, odds * h * h / 2)
+        draw = jnp.where(escapes, excess + h, derivatives_of(odds * h * h / 2))
         return draw, 1 + gained * jnp.where(escapes, 1, -odds)

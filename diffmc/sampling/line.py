@@ -10,11 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
 from jaxtyping import Float
 
 from diffmc.core.arrays import matmul
-from diffmc.core.special import quantile
+from diffmc.core.special import normal_below, quantile
 from diffmc.sampling.proposals import ScaledMixture
 from diffmc.sampling.rotations import Columns
 
@@ -53,7 +52,7 @@ class Line(NamedTuple):
 
     def rule(self, own: Positions, cut: Positions) -> tuple[Positions, Positions]:
         """The nodes, and their weights over that which the sampler gives the path's ``own``."""
-        share, rest = ndtr(-_SIDES * cut) / _COUNTS, ndtr(_SIDES * cut)
-        before, beyond = _NEARER + ndtr(own), _COUNTS - 1 - _NEARER + ndtr(-own)
+        share, rest = normal_below(-_SIDES * cut) / _COUNTS, normal_below(_SIDES * cut)
+        before, beyond = _NEARER + normal_below(own), _COUNTS - 1 - _NEARER + normal_below(-own)
         nodes = _SIDES * quantile(rest + share * before, share * beyond)
         return nodes, share * jnp.exp(self._log_weight(nodes) - self._log_weight(own))

@@ -9,13 +9,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import logsumexp, ndtr
+from jax.scipy.special import logsumexp
 from jaxtyping import Float
 
 from diffmc.core.arrays import matmul
 from diffmc.core.functions import Call, Setting, UserFunction
 from diffmc.core.inputs import as_tree
-from diffmc.core.special import quantile
+from diffmc.core.special import normal_below, quantile
 from diffmc.sampling.rotations import Columns
 
 Rotate = Callable[[Columns], Columns]
@@ -72,7 +72,7 @@ def choose(weights: Float[Array, " count"], x: Array) -> tuple[Array, Array]:
     """
     below = jnp.cumsum(weights) - weights
     above = jnp.cumsum(weights[::-1])[::-1] - weights
-    lower, upper = ndtr(x), ndtr(-x)
+    lower, upper = normal_below(x), normal_below(-x)
     passed = (lower >= below[1:, None]) & (above[:-1, None] > 0)
     chosen = jax.nn.one_hot(passed.sum(0), len(weights), axis=0, dtype=x.dtype)
     weight, start, rest = matmul(jnp.stack([weights, below, above]), chosen)

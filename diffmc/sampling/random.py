@@ -5,6 +5,7 @@ rounds unrolled and a polynomial inverse CDF, a normal costs a quarter of ``jax.
 """
 
 import enum
+import functools
 import numbers
 from typing import Any
 
@@ -15,6 +16,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, UInt32
 
+from diffmc.core.fusion import kept
+from diffmc.core.inputs import is_traced
 from diffmc.core.special import tail_quantile
 
 Key = UInt32[Array, "2"]
@@ -70,35 +73,41 @@ def _rounds(state: Words, turns: Any, first: Array, second: Array) -> Words:
     return a + first, b + second
 
 
-def _schedule(key: Key | Words, first: ArrayLike, second: ArrayLike) -> tuple[Words, list[Any]]:
-    """The starting state, and the arguments of each call to ``_rounds``."""
-    words = key[0], key[1], key[0] ^ key[1] ^ np.uint32(_PARITY)
-    a, b = jnp.asarray(first, jnp.uint32) + words[0], jnp.asarray(second, jnp.uint32) + words[1]
-    return (a, b), [
-        (_ROTATIONS[(i - 1) % 2], words[i % 3], words[(i + 1) % 3] + np.uint32(i))
-        for i in range(1, 6)
-    ]
-
-
 def threefry(key: Key | Words, first: ArrayLike, second: ArrayLike) -> Words:
     """Two words of random bits for each pair of counter words, which broadcast."""
-    state, schedule = _schedule(key, first, second)
-    for arguments in schedule:
-        state = _rounds(state, *arguments)
+    words = key[0], key[1], key[0] ^ key[1] ^ np.uint32(_PARITY)
+    state = jnp.asarray(first, jnp.uint32) + words[0], jnp.asarray(second, jnp.uint32) + words[1]
+    for i in range(1, 6):
+        turns = _ROTATIONS[(i - 1) % 2]
+        state = _rounds(state, turns, words[i % 3], words[(i + 1) % 3] + np.uint32(i))
     return state
 
 
-def _looped_threefry(key: Key, first: ArrayLike, second: ArrayLike) -> Words:
-    """The same bits, for a key. XLA would compile unrolled rounds again for each reader."""
-    (a, b), schedule = _schedule(key, first, second)
-    rows = [jnp.array(column, jnp.uint32) for column in zip(*schedule, strict=True)]
-    a, b = jnp.broadcast_arrays(a, b)
-    return jax.lax.scan(lambda state, row: (_rounds(state, *row), None), (a, b), rows)[0]
+def _stream_round(i: Any, state: Any, words: Any, xp: Any) -> Any:
+    turns = xp.asarray(_ROTATIONS, np.uint32)[i % 2]
+    added = words[(i + 1) % 3], words[(i + 2) % 3] + (i + 1)
+    return xp.concatenate(_rounds((state[:1], state[1:]), turns, *added))
 
 
-@jax.jit
-def stream_key(key: Key, stream: ArrayLike) -> Key:
-    return jnp.stack(_looped_threefry(key, np.uint32(_DOMAIN), stream))
+def _stream_key(key: Any, stream: Any, xp: Any = jnp) -> Any:
+    words = xp.append(key, key[0] ^ key[1] ^ np.uint32(_PARITY))
+    state = key + xp.array([_DOMAIN, stream], np.uint32)
+    if xp is np:
+        return functools.reduce(lambda x, i: _stream_round(i, x, words, np), range(5), state)
+    # In a loop, since XLA would compile unrolled rounds again for each reader.
+    step = functools.partial(_stream_round, words=words, xp=jnp)
+    return jax.lax.fori_loop(np.uint32(0), np.uint32(5), step, state)
+
+
+_traced_stream_key = jax.jit(_stream_key)
+
+
+def stream_key(key: Key, stream: Any) -> Key:
+    """``threefry`` of the stream. NumPy takes a known key's, which then compiles nothing."""
+    if is_traced((key, stream)):
+        return _traced_stream_key(key, stream)
+    with np.errstate(over="ignore"):
+        return _stream_key(np.asarray(key), int(stream), np)
 
 
 def normal_from_bits(high: Array, low: Array) -> Array:
@@ -107,9 +116,8 @@ def normal_from_bits(high: Array, low: Array) -> Array:
     Both tails so reach 9.1 standard deviations in either precision, and none is infinite.
     """
     tail = (high & 0x7FFFFFFF).astype(float) + (low.astype(float) + 0.5) * 2.0**-32
-    # XLA will not repeat a division in each of its consumers, so ending on one stops it from
-    # running the Threefry rounds a second time for the sign.
-    signed = tail / jnp.where(high >> 31 == 1, 2.0**32, -(2.0**32))
+    # Kept, or XLA would run the Threefry rounds a second time for the sign.
+    signed = kept(tail * jnp.where(high >> 31 == 1, 2.0**-32, -(2.0**-32)))
     size = tail_quantile(abs(signed))
     return jnp.where(signed < 0, -size, size)
 

@@ -7,6 +7,9 @@ from scipy import special
 from diffmc.core.special import (
     fast_exp,
     fast_log,
+    log_normal_below,
+    log_ratio,
+    normal_below,
     reciprocal,
     safe_sqrt,
     scaled_tail,
@@ -48,3 +51,22 @@ def test_fast_exp_is_exp_to_rounding():
     ends = np.array([0, -np.inf, -800, 800, np.inf, np.nan])
     np.testing.assert_array_equal(jax.jit(fast_exp)(ends), [1, 0, 0, np.inf, np.inf, np.nan])
     assert jax.grad(jax.grad(fast_exp))(np.float64(1)) == pytest.approx(np.e, rel=1e-15)
+
+
+@pytest.mark.parametrize(("dtype", "reach", "rtol"), [("f8", 37, 2e-11), ("f4", 12, 2e-5)])
+def test_the_normal_distribution_matches_scipys_in_both_tails(dtype, reach, rtol):
+    x = np.linspace(-reach, reach, 2001).astype(dtype)
+    exact = x.astype(float)
+    np.testing.assert_allclose(normal_below(jnp.asarray(x)), special.ndtr(exact), rtol=rtol)
+    np.testing.assert_allclose(
+        log_normal_below(jnp.asarray(x)), special.log_ndtr(exact), rtol, atol=rtol
+    )
+    ends = jnp.array([-np.inf, np.inf, np.nan], dtype)
+    np.testing.assert_array_equal(normal_below(ends), [0, 1, np.nan])
+    np.testing.assert_array_equal(jax.vmap(jax.grad(normal_below))(ends[:2]), 0)
+
+
+def test_the_log_of_a_ratio_and_its_derivatives():
+    x, y = np.geomspace(1e-30, 1e30, 601), np.geomspace(3e20, 1e-25, 601)
+    np.testing.assert_allclose(log_ratio(x, y), np.log(x / y), rtol=1e-15, atol=1e-15)
+    assert jax.grad(log_ratio, (0, 1))(2.0, 5.0) == pytest.approx((1 / 2, -1 / 5))

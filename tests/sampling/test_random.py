@@ -21,6 +21,10 @@ def test_bits_equal_jaxs_threefry(key):
     counters[:, :2] = [0, 2**32 - 1]
     expected = threefry_2x32(key, counters.ravel())
     np.testing.assert_array_equal(jnp.concatenate(threefry(jnp.asarray(key), *counters)), expected)
+    for stream in 0, 9, 2**32 - 1:
+        expected = threefry_2x32(key, np.array([0x64696666, stream], np.uint32))
+        for find in stream_key, jax.jit(stream_key):
+            np.testing.assert_array_equal(find(key, np.uint32(stream)), expected)
 
 
 def test_normals_equal_scipys_inverse_cdf_in_both_tails():

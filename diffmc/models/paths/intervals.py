@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffmc.core.arrays import nonzero, numpy_for, prepend, running_sum, take_rows
+from diffmc.core.arrays import nonzero, numpy_for, prepend, summed, take_rows
 from diffmc.core.bridges import Bridges
 from diffmc.core.grid import TimeGrid
 from diffmc.core.observables import Interval
@@ -15,19 +15,12 @@ from diffmc.core.skew import Skew
 from diffmc.core.special import safe_sqrt
 
 
-def _summed(x: Array, first: np.ndarray, last: np.ndarray) -> Array:
-    if numpy_for(first, last) is np and np.all(last - first == 1):
-        return take_rows(x, first)
-    total = prepend(0, running_sum(x))
-    return take_rows(total, last) - take_rows(total, first)
-
-
 def merged(
     deviations: Array, normals: Array, first: np.ndarray, last: np.ndarray
 ) -> tuple[Array, Array]:
     """Independent normal moves, added up over ranges of steps: the deviation and the normal."""
-    deviation = safe_sqrt(_summed(deviations**2, first, last))
-    return deviation, _summed(deviations * normals, first, last) / nonzero(deviation)
+    deviation = safe_sqrt(summed(deviations**2, first, last))
+    return deviation, summed(deviations * normals, first, last) / nonzero(deviation)
 
 
 class Steps(NamedTuple):
@@ -56,7 +49,7 @@ class Steps(NamedTuple):
         if request.bridge:
             mean += safe_sqrt(self.variance / 12) * self.normal
         dt = jnp.asarray((grid.dt / self.stride).repeat(self.stride))[:, None]
-        total = _summed(dt * mean, first * self.stride, last * self.stride)
+        total = summed(dt * mean, first * self.stride, last * self.stride)
         if grid._is_aged:
             total += jnp.asarray(grid.elapsed * (first == 0))[..., None] * values[0]
         length = (grid.times[last] - grid.times[first])[..., None]

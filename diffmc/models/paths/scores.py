@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from diffmc.core.arrays import after_steps, count_below, prepend, running_product, take_rows
+from diffmc.core.arrays import count_below, prepend, summed, take_rows
 from diffmc.core.breaks import derivatives_of
 from diffmc.core.grid import TimeGrid, Times
 from diffmc.core.model import Normals
@@ -80,4 +80,6 @@ def frozen(motion: Motion, grid: TimeGrid, begins: Times, ends: Times) -> Motion
 def weights(ratios: Ratios, grid: TimeGrid, dates: Times) -> Array:
     """What to multiply the deflators on ``dates`` by."""
     done = count_below(grid.times[1:], dates + 1e-9, or_equal=True).clip(max=grid._count)
-    return 1 + derivatives_of(after_steps(1, running_product(ratios), done))
+    # The ratios' values are known to be one, so only their derivatives are ever computed.
+    logs = jnp.log1p(derivatives_of(ratios))
+    return jnp.exp(derivatives_of(summed(logs, np.zeros(done.shape, int), done)))

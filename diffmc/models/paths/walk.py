@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from diffmc.core.arrays import after_steps, nonzero, prepend, take_rows
+from diffmc.core.arrays import after_steps, nonzero, prepend, short_sum, take_rows
 from diffmc.core.grid import TimeGrid
 from diffmc.core.laws import Law, coordinate
 from diffmc.core.modules import edited
@@ -83,7 +83,7 @@ class Walk(NamedTuple):
 
     def _steps(self, log: bool, z: Array) -> Steps:
         start, end = (_converted(y, self.log, log) for y in (self.values[:-1], self._ends))
-        variance = (self.path.loadings**2).sum(1) * self._scale(log) ** 2
+        variance = short_sum(self.path.loadings**2, 1) * self._scale(log) ** 2
         jumped = None if self.path.jumps is None else self.path.jumps != 0
         return Steps(start, end, variance, z[:, -1], jumped, self.interest, 1)
 
@@ -111,7 +111,9 @@ class Walk(NamedTuple):
     def _interpolated(self, steps: Steps, log: bool, fine: FineNormals) -> Steps:
         stride, paths, loadings = fine.shape[1], fine.shape[-1], self.path.loadings
         share = jnp.asarray(np.arange(stride + 1)[:, None] / stride)
-        shocks = (loadings[:, None] * fine[:, :, : loadings.shape[1]]).sum(2) / math.sqrt(stride)
+        shocks = short_sum(loadings[:, None] * fine[:, :, : loadings.shape[1]], 2) / math.sqrt(
+            stride
+        )
         if log != self.log:
             shocks *= jnp.asarray(self._scale(log))[:, None]
         walked = jnp.pad(jnp.cumsum(shocks, 1), ((0, 0), (1, 0), (0, 0)))
