@@ -1,9 +1,12 @@
 """Stepping a curve of forward rates whose drift is a running sum along the curve.
 
 Three choices make this about five times faster than a ``scan`` of ``cumsum``, and its adjoint
-about ten times. Paths are the last axis. An inner ``scan`` over the rates carries the sum, so a
-step is O(rates) and works on one cached row at a time. And time is cut into a few stages, each
-of which drops the rates that have fixed.
+about ten times. Paths are the last axis. An inner loop over the rates carries the sum, so a
+step is O(rates) and works on one cached row at a time. And the rates that have fixed are skipped.
+
+With dates as data, the inner loop starts where the data say, and the adjoint is written out. Under
+a user's own transformation, which may reverse any loop, time is instead cut into a few stages, each
+of which drops the rates that have fixed before it.
 """
 
 import dataclasses
@@ -22,6 +25,7 @@ from jaxtyping import Float
 from diffmc.core.arrays import broadcasting, numpy_for, recomputed, take_rows
 from diffmc.core.grid import Tenor, TimeGrid
 from diffmc.core.limits import PILOT_CHUNK
+from diffmc.core.linear import applied_to
 from diffmc.core.model import Normals
 from diffmc.models.curves.factors import Factors
 
@@ -80,12 +84,16 @@ class _Stage:
 
     dynamics: Dynamics
     fixed: np.ndarray  # for each step, how many of the rates have fixed
-    skips: bool  # whether some steps may be padding
+    skips: bool  # whether the dates are data, so that loops skip fixed rates and padded steps
     constants: Any = None
     clock: Any = None  # each step's start and length
 
+    def on(self, dates: Any) -> "_Stage":
+        """With its constants and its clock. A custom rule must not close over what is traced."""
+        return dataclasses.replace(self, constants=dates[0], clock=dates[1])
+
     def steps(self, shocks: Any) -> tuple[Any, Array, Any]:
-        offsets = jnp.asarray(self.fixed.max() - self.fixed)
+        offsets = jnp.asarray(self.fixed.max() - self.fixed, np.uint32)
         return self.clock, offsets, jax.tree.map(Factors.of, shocks)
 
     def unless_padding(self, dt: Array, step: Callable[[Array], Array], state: Array) -> Array:
@@ -99,6 +107,18 @@ class _Stage:
         window = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, offset, len(state)), vols)
         return state, window, jax.tree.map(jnp.asarray, self.constants)
 
+    def _alive(self, dt: Array, offset: Array, count: int) -> tuple[Any, Any]:
+        """The range of rates that a step moves. One that is traced has no reverse mode."""
+        if not self.skips:
+            return np.uint32(0), np.uint32(count)
+        return jnp.where(dt > 0, self.fixed.max() - offset, count).astype(np.uint32), np.uint32(
+            count
+        )
+
+    def _rate(self, i: Array, state: Array, table: Factors, offset: Array) -> list[Any]:
+        constants = jax.tree.map(jnp.asarray, self.constants)
+        return [_at(state, i), _at(table, i + offset), _at(constants, i)]
+
     def run(self, state: Array, vols: Array, shared: Any, shocks: Move) -> tuple[Array, Array]:
         """The final state, and the state at the start of each step."""
         dynamics, table = self.dynamics, self.padded(vols)
@@ -106,20 +126,14 @@ class _Stage:
         def step(state: Array, inputs: Any) -> tuple[Array, Array]:
             clock, offset, shock = inputs
 
-            def rate(carried: tuple[Factors, Array], inputs: Any) -> tuple[Any, None]:
-                (total, curve), (i, *own) = carried, inputs
-                x = lax.dynamic_index_in_dim(curve, i, keepdims=False)
-                row = _row([x, *own], shared, shock, clock)
+            def rate(i: Array, carried: tuple[Factors, Array]) -> tuple[Factors, Array]:
+                total, curve = carried
+                row = _row(self._rate(i, curve, table, offset), shared, shock, clock)
                 total += dynamics.load(row)
-                x = dynamics.moved(x, dynamics.change(row, total))
-                return (total, lax.dynamic_update_index_in_dim(curve, x, i, 0)), None
+                return total, _put(curve, i, dynamics.moved(row.state, dynamics.change(row, total)))
 
-            inputs = self.rates(jnp.arange(len(state), dtype=jnp.uint32), table, offset)
-
-            def moved(state: Array) -> Array:
-                return lax.scan(rate, (_zeros(shock), state), inputs)[0][1]
-
-            return self.unless_padding(clock[1], moved, state), state
+            alive = self._alive(clock[1], offset, len(state))
+            return lax.fori_loop(*alive, rate, (_zeros(shock), state))[1], state
 
         return lax.scan(step, state, self.steps(shocks))
 
@@ -179,8 +193,7 @@ class _Stage:
                 def row(x: Array, vol: Factors, shared: Any, moved: Move | None) -> Row:
                     return _row([x, vol, constants], shared, moved or shock, clock)
 
-                vol = jax.tree.map(lambda v, like: jnp.broadcast_to(v, like.shape), vol, d_vol)
-                at = x, vol, shared, None if d_shock is None else shock
+                at = x, _like(vol, d_vol), shared, None if d_shock is None else shock
                 along = dynamics.slope(x) * dy, d_vol, d_shared, d_shock
                 d_total += jax.jvp(lambda a: dynamics.load(row(*a)), (at,), (along,))[1]
                 _, d_change = jax.jvp(
@@ -198,6 +211,92 @@ class _Stage:
 
         return lax.scan(step, start, (history, self.steps((shocks, d_shocks))))
 
+    def adjoint(self, history: Array, primals: Any, moves: Any, pulls: Any) -> Any:
+        """The transpose of ``tangent``. It skips fixed rates, and sums the vols' part in place."""
+        dynamics, (_, vols, shared, shocks) = self.dynamics, primals
+        table, (start, d_vols, d_shared, d_shocks) = self.padded(vols), _zeroed(moves)
+
+        def step(carried: Any, inputs: Any) -> tuple[Any, Any]:
+            s, pull, (clock, offset, (shock, d_shock)) = inputs
+            first, count = self._alive(clock[1], offset, len(start))
+
+            def rate_at(i: Array) -> list[Any]:
+                state = lax.dynamic_slice(history, (s, i, np.uint32(0)), (1, 1, start.shape[1]))
+                return [state[0, 0], *self._rate(i, start, table, offset)[1:]]
+
+            def add_load(i: Array, carried: Any) -> Any:
+                total = carried[0] + dynamics.load(_row(rate_at(i), shared, shock, clock))
+                return total, _put(carried[1], i, total)
+
+            def rate(back: Array, carried: Any) -> Any:
+                d_total, (d_state, d_table, *sums) = carried
+                i = count - 1 - back
+                (x, vol, constants), dy = rate_at(i), _at(d_state, i)
+                d_vol = _at(d_table, i + offset)
+
+                def row(x: Array, vol: Factors, shared: Any, moved: Move | None) -> Row:
+                    return _row([x, vol, constants], shared, moved or shock, clock)
+
+                at = x, _like(vol, d_vol), shared, None if d_shock is None else shock
+                pulled = jax.vjp(lambda a, t: dynamics.change(row(*a), t), at, _at(totals, i))[1]
+                direct, own = pulled(dy)
+                d_total += own
+                (loaded,) = jax.vjp(lambda a: dynamics.load(row(*a)), at)[1](d_total)
+                dx, more, *rest = _added(direct, loaded)
+                d_state = _put(d_state, i, dy + dynamics.slope(x) * dx)
+                d_table = _put(d_table, i + offset, d_vol + more)
+                return d_total, (d_state, d_table, *_added(sums, rest))
+
+            zero = _zeros(shock)
+            totals = lax.fori_loop(first, count, add_load, (zero, carried[0]))[1]
+            sums = zero, (*carried[1], d_shock)
+            d_state, *sums, d_shock = lax.fori_loop(np.uint32(0), count - first, rate, sums)[1]
+            return (totals, (d_state if pull is None else d_state + pull, *sums)), d_shock
+
+        steps = jnp.arange(len(history), dtype=np.uint32), pulls[1], self.steps((shocks, d_shocks))
+        room = Factors.of(jnp.zeros((len(start), *shocks.shock.shape[1:])))
+        last = start if pulls[0] is None else pulls[0], self.padded(d_vols), d_shared
+        (_, (start, d_table, d_shared)), d_shocks = lax.scan(
+            step, (room, last), steps, reverse=True
+        )
+        d_shocks = jax.tree.map(Factors.joined, d_shocks, is_leaf=lambda x: isinstance(x, Factors))
+        return start, d_table.joined()[int(self.fixed.max()) :], d_shared, d_shocks
+
+
+class _Linearised(NamedTuple):
+    """A stage's ``tangent`` and ``adjoint``, as a ``Linear``."""
+
+    bare: _Stage
+    keeps: bool
+
+    def forwards(self, known: Any, moves: Any) -> Any:
+        dates, history, primals = known
+        return self.bare.on(dates).tangent(history, primals, moves, self.keeps)
+
+    def backwards(self, known: Any, moves: Any, pulls: Any) -> Any:
+        dates, history, primals = known
+        return self.bare.on(dates).adjoint(history, primals, moves, pulls)
+
+
+def _at(rows: Any, i: Array) -> Any:
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), rows)
+
+
+def _put(rows: Any, i: Array, row: Any) -> Any:
+    return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, i, 0), rows, row)
+
+
+def _like(tree: Any, other: Any) -> Any:
+    return jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), tree, other)
+
+
+def _added(first: Any, second: Any) -> Any:
+    return jax.tree.map(jnp.add, first, second)
+
+
+def _zeroed(tree: Any) -> Any:
+    return jax.tree.map(jnp.zeros_like, tree)
+
 
 def _zeros(like: Move) -> Factors:
     return jax.tree.map(jnp.zeros_like, like.shock)
@@ -213,28 +312,23 @@ def _narrowed(state: Array, vols: Array, *rest: Any) -> tuple[Any, ...]:
 
 
 def _advance(bare: _Stage, dates: Any, kept: Any, *arguments: Any) -> tuple[Array, Array]:
-    """The stage's final state, and its state at the start of the ``kept`` steps.
-
-    ``dates`` are its constants and its clock. A custom rule must not close over what is traced.
-    """
+    """The stage's final state, and its state at the start of the ``kept`` steps."""
     known, keeps = None if isinstance(kept, Array) else kept, kept.size > 0
-
-    def opened(dates: Any) -> _Stage:
-        return dataclasses.replace(bare, constants=dates[0], clock=dates[1])
 
     def shown(end: Array, history: Array, kept: Any) -> tuple[Array, Array]:
         return end, take_rows(history, kept if known is None else known) if keeps else end[None][:0]
 
     if bare.dynamics.corrected:
-        return shown(*opened(dates).run_corrected(*arguments), kept)
+        return shown(*bare.on(dates).run_corrected(*arguments), kept)
 
     @jax.custom_jvp
     def advance(dates: Any, kept: Any, *arguments: Any) -> tuple[Array, Array]:
-        return shown(*opened(dates).run(*_narrowed(*arguments)), kept)
+        return shown(*bare.on(dates).run(*_narrowed(*arguments)), kept)
 
     @broadcasting
     def linearise(primals: Any, tangents: Any) -> Any:
-        stage, kept, primals = opened(primals[0]), primals[1], _narrowed(*primals[2:])
+        (dates, kept), primals = primals[:2], _narrowed(*primals[2:])
+        stage = bare.on(dates)
         end, history = stage.run(*primals)
         start, d_vols, d_shared, d_shocks = jax.tree.map(
             lambda t: jnp.zeros(t.shape, t.dtype) if _is_zero(t) else t, tangents[2:]
@@ -242,8 +336,13 @@ def _advance(bare: _Stage, dates: Any, kept: Any, *arguments: Any) -> tuple[Arra
         slope = stage.dynamics.slope
         start /= slope(primals[0])
         d_shocks = None if all(map(_is_zero, jax.tree.leaves(tangents[5]))) else d_shocks
-        moves = stage.tangent(history, primals, (start, d_vols, d_shared, d_shocks), keeps)
-        (_, seen), (d_end, d_seen) = shown(end, history, kept), shown(*moves, kept)
+        moves: Any = start, d_vols, d_shared, d_shocks
+        if stage.skips:
+            like = end, history if keeps else None
+            moves = applied_to(_Linearised(bare, keeps), (dates, history, primals), moves, like)
+        else:
+            moves = stage.tangent(history, primals, moves, keeps)
+        (_, seen), (d_end, d_seen) = shown(end, history, kept), shown(moves[0], moves[1], kept)
         return (end, seen), (slope(end) * d_end, slope(seen) * d_seen)
 
     advance.defjvp(linearise, symbolic_zeros=True)
@@ -297,7 +396,7 @@ def evolve_curve(
     if scales is not None:
         shocks = Move(scales * shocks.shock, scales**2 * grid.dt[:, None, None])
     periods, most = _STAGES if paths > PILOT_CHUNK else _NARROW_STAGES
-    stages = min(-(-horizon // periods), most)
+    stages = min(-(-horizon // periods), 1 if skips else most)
 
     state = jnp.broadcast_to(start, (count, paths))
     fixings, state, curves = [state[:1]], state[1:], []

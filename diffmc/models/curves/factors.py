@@ -26,6 +26,9 @@ class Factors(eqx.Module):
         count = x.shape[-2]
         return Factors(tuple(jnp.split(x, count, axis=-2)) if count <= FEW_FACTORS else (x,))
 
+    def joined(self) -> Array:
+        return jnp.concatenate(self.parts, axis=-2)
+
     def _map(self, op: Callable[[Any, Any], Array], other: Any) -> "Factors":
         others = other.parts if isinstance(other, Factors) else [other] * len(self.parts)
         return Factors(tuple(map(op, self.parts, others)))
