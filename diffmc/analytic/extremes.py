@@ -13,9 +13,9 @@ from jax.scipy.special import log_ndtr, ndtr
 
 from diffmc.analytic.lognormal import check_broadcast, lognormal_option
 from diffmc.core.arrays import broadcasting
-from diffmc.core.breaks import normal_density
 from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, checked_array
 from diffmc.core.inputs import Numbers, as_choice
+from diffmc.core.special import normal_density
 
 KNOCKS = ("down-and-out", "down-and-in", "up-and-out", "up-and-in")
 

@@ -15,12 +15,11 @@ from jax.scipy.special import log_ndtr, ndtr
 
 from diffmc.analytic.lognormal import Kinds, check_broadcast, sign_of
 from diffmc.core.arrays import broadcasting, numpy_for
-from diffmc.core.breaks import normal_density
 from diffmc.core.checked import Rule, apply_rules, checked_array
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_choices, check_type
 from diffmc.core.labels import check_same_order
 from diffmc.core.rows import with_nan_for_missing
-from diffmc.core.special import safe_sqrt
+from diffmc.core.special import normal_density, safe_sqrt
 
 CONVENTIONS = ("black", "normal")
 

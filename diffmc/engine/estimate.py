@@ -15,7 +15,7 @@ from diffmc.core.functions import traced, with_closures_hidden
 from diffmc.core.inputs import is_traced
 from diffmc.core.internals import is_transformed
 from diffmc.core.modules import edited
-from diffmc.engine.breaks.choice import as_chosen
+from diffmc.engine.breaks.choice import as_chosen, integrates_lines
 from diffmc.engine.breaks.detection import unseen_breaks
 from diffmc.engine.fit.controls import Controlled, as_controls
 from diffmc.engine.fit.policies import with_policies
@@ -35,13 +35,14 @@ from diffmc.engine.run.jobs import Job, Measurement, Slope
 from diffmc.engine.run.parts import Parts
 from diffmc.engine.run.pathwise import differentiated
 from diffmc.engine.run.run import OpenRun, Run, as_chunk_size, as_paths, parallel
-from diffmc.engine.run.tally import Found, Reading, as_estimates, judge_all
+from diffmc.engine.run.tally import Found, Reading, as_estimates, judge_all, judged
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.random import as_key
 from diffmc.sampling.sampler import Sampler
 from diffmc.sampling.separately import Separately
 
 _PATHWISE_DOUBTS = Doubt.HEAVY_TAIL | Doubt.NOTHING_PAID
+_BATCH_OF_LINES = 2**12  # each costs several paths, and few are needed
 
 
 class Settings(NamedTuple):
@@ -66,16 +67,19 @@ def _batch(work: tuple[Integrand, Job], run: Run) -> tuple[dict[str, Reading], S
 
 
 @parallel
-def _judged(work: tuple[Integrand, Job], run: Run) -> tuple[dict[str, Any], Array, Suspicions]:
-    readings, suspicions = _read(work[1].checked_across_processes(work[0], run), run)
-    arrays = judge_all(readings, run.key, run.paths, run.counts.size > 2)
-    return arrays, readings["value"].tally.sizes.peak, suspicions
+def _whole(work: tuple[Integrand, Job], run: Run) -> tuple[dict[str, Reading], Suspicions]:
+    return _read(work[1].checked_across_processes(work[0], run), run)
+
+
+_judged_in_a_program = jax.jit(judge_all)
 
 
 def _run_once(work: tuple[Integrand, Job], run: Run) -> tuple[Found, Array, Suspicions]:
     """The estimates, the largest path of each value, and where else to look for doubts."""
-    arrays, peak, suspicions = _judged(work, run if is_transformed() else OpenRun.of(run))
-    return as_estimates(arrays, run.layout), peak, suspicions
+    readings, suspicions = _whole(work, run if is_transformed() else OpenRun.of(run))
+    judge = _judged_in_a_program if is_transformed() else judged
+    arrays = judge(readings, run.key, run.paths, run.layout.size > 2)
+    return as_estimates(arrays, run.layout), readings["value"].tally.sizes.peak, suspicions
 
 
 def _audit(inputs: Watched, moving: Integrand) -> Any:
@@ -157,7 +161,7 @@ def estimates(
     recipe = as_sampler(settings.sampler)
     integrand = integrand._traced()
     if goal is not None:
-        if is_traced((integrand, key)):
+        if is_traced((integrand, key, recipe)):
             raise TypeError(TRACED)
         check_agreement((job, integrand._given, key), goal.shared, jax.tree.structure(recipe))
 
@@ -168,6 +172,8 @@ def estimates(
     sampler = traced(fitted(recipe, integrand, key), integrand._setting())
     if isinstance(integrand, Controlled):
         integrand = with_coefficients(integrand, sampler, key)
+    if goal is not None and integrates_lines(sampler):
+        paths = min(paths, _BATCH_OF_LINES)
 
     # Plan
     plan = job.plan(integrand, sampler, room)
@@ -186,7 +192,7 @@ def estimates(
         job = dataclasses.replace(job, transformed=True) if is_transformed() else job
         found, peak, suspicions = _run_once((sampled, job), run)
     else:
-        runs = (edited(run, batch=np.uint32(i)) for i in itertools.count())
+        runs = (edited(run, batch=np.uint32(i * run.layout._stride)) for i in itertools.count())
         each = (_batch((sampled, job), one) for one in runs)
         first, suspicions = next(each)
         readings = itertools.chain([first], (later for later, _ in each))

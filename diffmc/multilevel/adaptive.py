@@ -27,9 +27,8 @@ from diffmc.engine.programs.host import (
     timer,
     until_interrupted,
 )
-from diffmc.engine.run.grow import judged
 from diffmc.engine.run.jobs import Gradient, Job
-from diffmc.engine.run.tally import as_estimates
+from diffmc.engine.run.tally import as_estimates, judged
 from diffmc.multilevel.level import Ladder
 from diffmc.multilevel.result import BROKEN, Levels, Multilevel
 from diffmc.multilevel.samples import Samples

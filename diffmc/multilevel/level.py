@@ -8,6 +8,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,6 +25,7 @@ from diffmc.engine.programs.compiled import compiled
 from diffmc.sampling.random import Key
 
 _COARSEST_STEP = 1.0
+_SHARED_STEPS = 16
 
 
 class Level(Derived):
@@ -45,30 +47,37 @@ class Level(Derived):
                 f"mlmc needs a model that takes its steps from Stepping.grid; "
                 f"{type(self.base.model).__name__}'s levels do not nest"
             )
-        antithetic, factors = self.antithetic, fine.space.factors
+        copies, factors = 1 + (self.antithetic and fine.space.dim > 0), fine.space.factors
+
+        # The twins are further paths beside the fine ones, so that both are compiled as one.
+        def for_twins(inputs: Any) -> Any:
+            return jax.tree.map(lambda x: x if x.shape[-1] == 1 else jnp.tile(x, copies), inputs)
 
         def observe(coefficients: Any, z: Array) -> Any:
-            own = [fine.observe(coefficients[0], z)]
-            if antithetic and len(z):
+            both = z
+            if copies > 1:
                 twin = z.reshape(-1, stride, factors, z.shape[-1])[:, ::-1].reshape(z.shape)
-                own.append(fine.observe(coefficients[0], twin))
+                both = jnp.concatenate([z, twin], -1)
+            own = fine.observe(for_twins(coefficients[0]), both)
             return own, coarse.observe(coefficients[1], z)
 
+        def values(terms: Any, observed: Any, paths: int) -> tuple[list[Array], Array]:
+            own = fine.pay(for_twins(terms[0]), observed[0], copies * paths)
+            return jnp.split(own, copies, -1), coarse.pay(terms[1], observed[1], paths)
+
         def pay(terms: Any, observed: Any, paths: int) -> Array:
-            first, *twin = (fine.pay(terms[0], seen, paths) for seen in observed[0])
-            mean = (first + twin[0]) / 2 if twin else first
-            return mean - coarse.pay(terms[1], observed[1], paths)
+            own, below = values(terms, observed, paths)
+            return sum(own) / copies - below
 
         def extras(terms: Any, observed: Any, y: Array) -> dict[str, Array]:
-            paths = y.shape[-1]
-            own = fine.pay(terms[0], observed[0][0], paths)
-            return _powers(y, own, coarse.pay(terms[1], observed[1], paths))
+            own, below = values(terms, observed, y.shape[-1])
+            return _powers(y, own[0], below)
 
         return fine._replace(
             inputs=((fine.inputs[0], coarse.inputs[0]), (fine.inputs[1], coarse.inputs[1])),
             observe=observe,
             pay=pay,
-            state=(2 + antithetic) * fine.state,
+            state=(1 + copies) * fine.state,
             extras=extras,
         )
 
@@ -130,6 +139,16 @@ class Ladder(NamedTuple):
     def level(self, number: int) -> Level:
         base = self.base.stepped(parts=self.refinement**number)
         return Level(base, self.refinement if number else 1, self.antithetic)
+
+    def room(self, number: int) -> int:
+        """The coarse steps that a level is padded to, so that it shares its program.
+
+        The first few share one. Later levels pair off, if that no more than doubles their steps.
+        """
+        if not number:
+            return 0
+        last = number + number % 2 * (self.refinement == 2)
+        return max(self.steps_on(last), _SHARED_STEPS) // self.refinement
 
     def steps_on(self, number: int) -> int:
         """The fine path's steps, which is a path's cost by Giles's measure."""

@@ -1,31 +1,27 @@
-"""A level's growing sample. One compiled loop runs any number of small batches."""
+"""A level's growing sample. One call of its program runs any number of small batches."""
 
-import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from diffmc.core.limits import MAX_PATHS
 from diffmc.core.modules import edited
 from diffmc.engine.fit.samplers import fitted
 from diffmc.engine.judge.verdict import Suspicions
 from diffmc.engine.plan.plan import plan
-from diffmc.engine.programs.compiled import compiled
-from diffmc.engine.programs.devices import from_all_devices, on_devices, this_device, usable_devices
+from diffmc.engine.programs.devices import usable_devices
 from diffmc.engine.programs.host import on_host
-from diffmc.engine.run.chunks import tally
 from diffmc.engine.run.jobs import Job
-from diffmc.engine.run.run import Run
+from diffmc.engine.run.run import OpenRun, Run, parallel
 from diffmc.engine.run.tally import Reading, Tally
 from diffmc.multilevel.level import Ladder, Level
 from diffmc.sampling.problem import Recipe
 from diffmc.sampling.random import Key, Stream, stream_key
 from diffmc.sampling.sampler import Sampler
 
-_BATCH_STEPS = 4096  # the work in a batch: enough to hide the loop's own cost
+_BATCH_STEPS = 4096  # the work in a batch
 _NESTED_BATCH_STEPS = 1024  # Sobol points need few paths, and only ever double
 _LEAST_PATHS = 64
 
@@ -34,32 +30,12 @@ def _is_tally(node: Any) -> bool:
     return isinstance(node, Tally)
 
 
-def _share(work: tuple[Level, Job], run: Run, span: Array, devices: int) -> Any:
-    """This device's batches in the span: how many, and their readings."""
-    (integrand, job), layout = work, run.layout
-    measurement = job.measurement(integrand, run)
-    kernel = measurement.kernel
-    draw, chunks = run.draw(kernel), run.chunks(kernel, measurement.extra, devices=1)
-    batch = jax.jit(lambda i: tally(measurement.sample, draw, chunks, i, keep=layout.nested))
-    first, stride = span[0] + this_device(devices), np.uint32(devices)
-    count = (span[1] + (stride - 1) - first) // stride
-
-    def add(i: Array, total: dict[str, Tally]) -> dict[str, Tally]:
-        new = batch(first + i * stride)
-        return {
-            k: old.extended(new[k], i.astype(float), layout.replicates) for k, old in total.items()
-        }
-
-    empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(batch, first))
-    total = lax.fori_loop(jnp.uint32(0), count, add, empty)
-    readings: dict[str, Any] = measurement.readings(run, total) | {"powers": total["powers"]}
-    readings["wide"] = Suspicions.of(kernel).wide
-    return from_all_devices(devices, (count, readings))
-
-
-@compiled
-def _batches(work: tuple[Level, Job], run: Run, span: Array, *, devices: int) -> Any:
-    return on_devices(devices, functools.partial(_share, devices=devices), work, run, span)
+@parallel
+def _readings(work: tuple[Level, Job], run: Run) -> dict[str, Any]:
+    measurement = work[1].measurement(work[0], run)
+    tallies = run.tally(measurement.kernel, measurement.sample, measurement.extra)
+    more = {"powers": tallies["powers"], "wide": Suspicions.of(measurement.kernel).wide}
+    return measurement.readings(run, tallies) | more
 
 
 class Samples:
@@ -79,12 +55,11 @@ class Samples:
         ready = fitted(sampler, level, key)
         work = _NESTED_BATCH_STEPS if ready.layout(_LEAST_PATHS).nested else _BATCH_STEPS
         paths = max(work >> (self.steps - 1).bit_length(), _LEAST_PATHS)
-        planned = plan(level.base, ready)
+        planned = plan(level.base, ready, room=ladder.room(number), parts=level.refinement)
         self.plan = planned._replace(integrand=edited(level, base=planned.integrand))
-        self._work, self._devices = (self.plan.integrand, job), usable_devices(self.plan.integrand)
-        self._run = edited(
-            Run(self.plan.integrand, key, paths, ready, batch=0), sampler=planned.sampler
-        )
+        self._work, devices = (self.plan.integrand, job), usable_devices(self.plan.integrand)
+        first = Run(self.plan.integrand, key, paths, ready, batch=0)
+        self._run = edited(first, sampler=planned.sampler, devices=devices)
         self.layout = self._run.layout
         self._state: tuple[int, Any] = 0, None
         self.grow(1)
@@ -114,20 +89,21 @@ class Samples:
 
     def grow(self, batches: int) -> None:
         """Up to that many batches in all."""
-        span = np.array([self.batches, batches], np.uint32)
-        counts, parts = _batches(self._work, self._run, span, devices=self._devices)
-        parts, (done, total) = jax.tree.map(on_host, parts), self._state
-        for device, count in enumerate(np.asarray(counts).tolist()):
-            if count:
-                part = jax.tree.map(functools.partial(self._own, device), parts)
-                total, done = self._joined(total, done, part, count), done + count
-        self._state = done, total  # in one step, so that an interrupt cannot split them
+        while (done := self.batches) < batches:
+            count = batches - done
+            if self.layout.nested:  # members come in aligned powers of two
+                resizes = OpenRun.of(self._run).size_is_data
+                count = min(done & -done, 1 << count.bit_length() - 1) if done and resizes else 1
+            start = np.uint32(done * self.layout._stride)
+            run = OpenRun.of(edited(self._run, layout=self.layout._grown(count), batch=start))
+            part = jax.tree.map(self._trimmed, _readings(self._work, run))
+            # In one step, so that an interrupt cannot split the count from the sums.
+            self._state = done + count, self._joined(self.readings, done, part, count)
 
-    def _own(self, device: int, x: np.ndarray) -> np.ndarray:
-        """One device's part of a reading, without the padding of a list."""
-        return (
-            x[device] if self.plan.values is None or x.ndim == 1 else x[device, : self.plan.values]
-        )
+    def _trimmed(self, reading: Array) -> np.ndarray:
+        """On the host, and without the padding of a list."""
+        x = on_host(reading)
+        return x[: self.plan.values] if x.ndim else x
 
     def _joined(self, total: Any, done: int, part: Any, count: int) -> Any:
         def join(old: Any, new: Any) -> Any:

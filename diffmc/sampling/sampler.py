@@ -53,6 +53,11 @@ class Layout(NamedTuple):
     def paths(self) -> int:
         return self.replicates * self.size
 
+    @property
+    def _stride(self) -> int:
+        """The count that grows."""
+        return self.size if self.nested else self.replicates
+
     def _grown(self, count: int) -> "Layout":
         if self.nested:
             return self._replace(size=count * self.size)

@@ -6,6 +6,7 @@ normals are spread more widely. Then the centres move to the mean of the paying 
 so it finds digitals too.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,7 @@ from diffmc.sampling.rotations import Columns
 from diffmc.sampling.sobol import sobol_normals
 
 _MAX_STAGES = 48
+_SMALL_COVARIANCE = 256  # dimensions, up to which forming it beats passing over the paths again
 _WIDENING, _WIDEST = 1.5, 12.0
 _TEMPERS = (1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05, 0.02, 0.0)
 
@@ -113,11 +115,11 @@ def _draw(key: Key, centres: Array, spread: Array, size: int) -> tuple[Columns, 
 def _separate(key: Key, y: Columns, weights: Array, count: int) -> Float[Array, "count paths"]:
     """Weighted k-means, on the directions in which the paying paths spread most."""
     centred = y - matmul(y, weights)[:, None]
-
     weighted = (centred * weights).T
+    factors = [matmul(centred, weighted)] if len(y) <= _SMALL_COVARIANCE else [centred, weighted]
 
     def sharpen(axes: Array, _: None) -> tuple[Array, None]:
-        return jnp.linalg.qr(matmul(matmul(axes, centred), weighted).T)[0].T, None
+        return jnp.linalg.qr(functools.reduce(matmul, factors, axes).T)[0].T, None
 
     start = normal_columns(key, len(y), min(count - 1, len(y))).T
     points = matmul(lax.scan(sharpen, start, length=12)[0], centred)

@@ -64,7 +64,7 @@ def test_an_interrupt_returns_the_estimate_so_far(monkeypatch, capsys):
     run_batch = engine._batch
 
     def interrupted(work, run):
-        if run.batch == 3:
+        if run.batch == 3 * run.layout.size:
             raise KeyboardInterrupt
         return run_batch(work, run)
 

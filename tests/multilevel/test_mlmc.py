@@ -93,6 +93,14 @@ def test_savings_and_the_figure():
     assert "kurtosis" in repr(run)
 
 
+def test_further_levels_share_the_first_ones_program():
+    problem = black_scholes(), CALL
+    dm.mlmc_study(*problem, key=0, max_level=2)
+    with reusing_programs():
+        levels = dm.mlmc_study(*problem, key=0, max_level=4).levels
+    assert levels.beta == pytest.approx(2, abs=0.3)
+
+
 @pytest.mark.slow
 def test_the_antithetic_coupling_squares_hestons_variance():
     model = heston(theta=0.08, vol_of_vol=0.2)

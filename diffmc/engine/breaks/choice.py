@@ -1,5 +1,7 @@
 """How a payoff's kinks and jumps are met under the sampler that ``Auto`` has chosen."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -25,11 +27,15 @@ class Conditioned(Derived):
         )
 
 
+def integrates_lines(sampler: Sampler) -> Any:
+    return isinstance(sampler, Chosen) and hosted(sampler.option) == ALONG_LINE
+
+
 def as_chosen(integrand: Integrand, sampler: Sampler, differentiated: bool) -> Integrand:
     """Along lines if the fit found that best, or else conditioned if the weights are mild."""
     if not isinstance(sampler, Chosen):
         return integrand
-    lines = hosted(sampler.option) == ALONG_LINE
+    lines = integrates_lines(sampler)
     if isinstance(lines, jax.core.Tracer):
         return AlongLine(integrand, sampler.proposal, lines * 1.0)
     if lines:

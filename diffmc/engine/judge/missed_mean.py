@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from diffmc.core.arrays import with_paths
-from diffmc.core.breaks import normal_density
 from diffmc.core.limits import PILOT_CHUNK
+from diffmc.core.special import normal_density
 from diffmc.engine.kernel import Integrand
 from diffmc.engine.programs.compiled import compiled
 from diffmc.sampling.composed import proposal_of

@@ -177,12 +177,15 @@ def _terms_stay_apart(product: Priceable) -> bool:
     return not nested and len(own) == len(every)
 
 
-def _plan(contract: Discounted, sampler: Sampler | Recipe, terms: bool, room: int) -> Plan:
+def _plan(
+    contract: Discounted, sampler: Sampler | Recipe, terms: bool, room: int, parts: int
+) -> Plan:
     model, product, stepping = cast(Plannable, contract.model), contract.whole, contract.stepping
     entries = entries_of(model, product)
     requests = requests_of([calendar for _, calendar in entries])
     grid = model._grid(requests, stepping._replace(parts=1))
-    fine = grid if stepping.parts == 1 else grid._cut(stepping.parts)
+    grid = grid if stepping.parts == parts else grid._cut(stepping.parts // parts)
+    fine = grid if parts == 1 else grid._cut(parts)
     alone = len(entries) == 1
     sizes = [r.date.size for r in requests if alone and not entries[0][0]._holds_stacks]
     least = max([room, *sizes])
@@ -194,7 +197,7 @@ def _plan(contract: Discounted, sampler: Sampler | Recipe, terms: bool, room: in
     # A fit weighs every value of a list, so it gets no spare ones.
     longer, rounded = None, int if isinstance(sampler, Recipe) else rounded_up
     if isinstance(sampler, Sampler):
-        longer = sampler._padded(fine.times, steps * stepping.parts)
+        longer = sampler._padded(fine.times, steps * parts)
     pad = functools.partial(_padded, model=model, padding=Padding(size, terms))
 
     def book(product: Priceable) -> tuple[Any, Book]:
@@ -205,7 +208,7 @@ def _plan(contract: Discounted, sampler: Sampler | Recipe, terms: bool, room: in
 
     # The grid already reflects `max_step`. Only whether it was given is kept, so that its value
     # causes no compilation.
-    stepping = stepping._replace(max_step=stepping.max_step and math.inf)
+    stepping = stepping._replace(max_step=stepping.max_step and math.inf, parts=parts)
     arrays, nodes = (
         PaddedGrid.arrays(grid, steps if longer else None),
         node_times(model, grid.times[-1]),
@@ -222,14 +225,20 @@ def _plan(contract: Discounted, sampler: Sampler | Recipe, terms: bool, room: in
 
 
 def plan(
-    contract: Any, sampler: Sampler | Recipe = _PLAIN, *, terms: bool = False, room: int = 0
+    contract: Any,
+    sampler: Sampler | Recipe = _PLAIN,
+    *,
+    terms: bool = False,
+    room: int = 0,
+    parts: int = 1,
 ) -> Plan:
     """What cannot take its dates as data is left as it is, and compiles for each set of them.
 
     ``terms`` says whether derivatives will be taken in the product's numbers. The steps are
-    padded to at least ``room``.
+    padded to at least ``room``, and the program cuts each into ``parts``. Any further parts that
+    the contract asks for are cut here, so that they do not pick the program.
     """
     if not _takes_dates_as_data(contract, sampler, terms):
         return Plan(contract, sampler)
     with blaming_edits(contract):
-        return _plan(contract._traced(), sampler, terms, room)
+        return _plan(contract._traced(), sampler, terms, room, parts)

@@ -101,8 +101,7 @@ class Chunks(NamedTuple):
     def block(self, group: Array, block: Array, batch: Array | None = None) -> tuple[Block, Array]:
         """A chunk's indices, and which of its paths are real.
 
-        Padding repeats the last real path, so it cannot misbehave. ``batch`` counts the runs of
-        this layout that have gone before.
+        Padding repeats the last real path, so it cannot misbehave. ``batch`` is as in a ``Run``.
         """
         layout = self.layout
         count, size = jnp.uint32(layout.replicates), jnp.uint32(layout.size)
@@ -114,9 +113,12 @@ class Chunks(NamedTuple):
         replicates = jnp.minimum(replicates, count - 1)
         members = jnp.minimum(members, size - 1)
         if batch is not None and layout.nested:
-            members, size = members + batch * size, size << (32 - lax.clz(batch))
+            members, size = (
+                members + batch,
+                jnp.maximum(size, np.uint32(1) << (32 - lax.clz(batch))),
+            )
         elif batch is not None:
-            replicates += batch * count
+            replicates += batch
         return Block(replicates, members, size), real
 
 

@@ -13,15 +13,13 @@ from diffmc.core.estimate import Estimate
 from diffmc.core.inputs import as_count, as_positive
 from diffmc.core.limits import MAX_PATHS
 from diffmc.engine.programs.host import as_seconds, on_host, progress_bar, timer, until_interrupted
-from diffmc.engine.run.tally import Found, Reading, as_estimates, judge_all
+from diffmc.engine.run.tally import Found, Reading, as_estimates, judged
 from diffmc.sampling.random import Key
 from diffmc.sampling.sampler import Layout
 
 _BATCH = 2**15
 _DEFAULT_BUDGET = 2**28
 _LEAST_EFFECTIVE_PATHS = 50  # an error from fewer is too unsure to stop on
-
-judged = jax.jit(judge_all)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -173,6 +173,15 @@ def by_field(integrand: Integrand, terms: bool, shape: tuple[int, ...]) -> np.nd
     return fields + len(sizes) * values * (fields < len(model))
 
 
+def _sharing_an_adjoint(problem: Linearised, run: Run) -> int:
+    """How many neighbouring paths of a chunk may report one gradient; 0 if each needs its own."""
+    kernel = problem.kernel
+    if not (kernel.facts.light and run.layout.nested) or run.sampler.weighted:
+        return 0
+    chunks = run.chunks(kernel, kernel.outputs * len(problem.parameters))
+    return chunks.members * (chunks.member_axis == -1 and run.layout.size % chunks.members == 0)
+
+
 class Gradient(Differentiating):
     derivative_order = 1
 
@@ -187,12 +196,10 @@ class Gradient(Differentiating):
         kernel = problem.kernel
         # The two agree to rounding, and a user's function may have no forward mode.
         fewer = len(problem.parameters) <= kernel.outputs and not holds_users_code(integrand)
-        chunks = run.chunks(kernel, kernel.outputs * len(problem.parameters))
-        shared = kernel.facts.light and run.layout.nested and not run.sampler.weighted
         if self.method == "forward" or fewer:
             sample = forward(problem)
-        elif shared and chunks.member_axis == -1 and run.layout.size % chunks.members == 0:
-            sample = shared_adjoint(problem, chunks.members, run.counts.size)
+        elif members := _sharing_an_adjoint(problem, run):
+            sample = shared_adjoint(problem, members, run.counts.size)
         else:
             sample = adjoint(problem)
         return Measurement(

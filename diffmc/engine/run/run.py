@@ -25,6 +25,7 @@ from diffmc.sampling.sampler import Block, Draws, Layout, Sampler, Space
 _DEFAULT_PATHS = 2**16
 _SMALL_RUN = 1024  # paths that are not worth sharing between devices
 _MEMBERS = 32, 1024  # the most of a Sobol replicate in one chunk: in a short run, and in a long one
+_GROWING_MEMBERS = 16
 _ADJOINT_ARRAYS = 4
 
 
@@ -41,7 +42,9 @@ def _drawn(sampler: Sampler, key: Key, space: Space, block: Block) -> tuple[Draw
 
 
 class Run(Light):
-    """``batch`` is None for a whole run, or how many like it a growing run has done before."""
+    """``batch`` is None for a whole run. For a part of a growing run it is the first replicate, or
+    if the layout is nested the first member of each.
+    """
 
     key: Key
     sampler: Sampler
@@ -125,16 +128,18 @@ class OpenRun(Run):
         replicates, size, nested = run.layout
         varies = nested and not holds_users_class(run.sampler)
         members = max(n for n in _MEMBERS if n <= size or n == _MEMBERS[0]) if varies else size
+        layout = Layout(0, members, nested)
+        if nested and run.batch is not None:  # each replicate's mean is kept, to be added to
+            layout = Layout(replicates, _GROWING_MEMBERS if varies else size, nested)
         length = np.array([replicates, size], np.uint32)
-        own = {"layout": Layout(0, members, nested), "length": length, "size_is_data": varies}
+        own = {"layout": layout, "length": length, "size_is_data": varies}
         return made(OpenRun, **vars(run) | own)
 
     @property
     def counts(self) -> Layout:
         replicates, size = cast(Any, self.length)
-        return Layout(
-            replicates, size if self.size_is_data else self.layout.size, self.layout.nested
-        )
+        size = size if self.size_is_data else self.layout.size
+        return Layout(self.layout.replicates or replicates, size, self.layout.nested)
 
     def chunks(self, kernel: Kernel, extra: int = 0, devices: int | None = None) -> Chunks:
         width = self._width(kernel, extra)

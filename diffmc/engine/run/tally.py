@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from diffmc.core.arrays import broadcasting, numpy_for
-from diffmc.core.doubts import Doubt, flag, nan_if_invalid
+from diffmc.core.doubts import FATAL, Doubt, flag
 from diffmc.core.estimate import Estimate
 from diffmc.core.modules import made
 from diffmc.sampling.random import Key, Stream, stream_key
@@ -98,26 +100,32 @@ class Reading(NamedTuple):
 
 def _judged(reading: Reading, paths: Any, stratified: Any) -> tuple[Array, ...]:
     (mean, stderr, sizes, _), value = reading.tally, reading.tally.mean + reading.known
-    eps = jnp.finfo(value.dtype).eps
+    xp = numpy_for(*jax.tree.leaves((reading, paths, stratified)))
+    eps = np.finfo(dtype := jax.dtypes.canonicalize_dtype(float)).eps
     paid = sizes.peak != 0
-    share = jnp.where(paid, 1 / jnp.where(paid, sizes.second, 1), 0)
+    share = xp.where(paid, 1 / xp.where(paid, sizes.second, 1), 0)
     effective = sizes.first**2 * share
     # Replicates tie when a jump falls the same way in each, which says nothing of the error.
     tied = stratified & (stderr <= eps * abs(mean)) & (effective < (1 - 1e-4) * paths)
-    stderr = jnp.where(tied, sizes.peak / paths, stderr)
+    stderr = xp.where(tied, sizes.peak / paths, stderr)
 
-    failed = (sizes.nonfinite > 0) | ~jnp.isfinite(value) | ~jnp.isfinite(stderr)
+    failed = (sizes.nonfinite > 0) | ~xp.isfinite(value) | ~xp.isfinite(stderr)
     flags = reading.flags | flag(Doubt.NON_FINITE, failed)
-    flags |= flag(Doubt.NOTHING_PAID, ~paid & (value == 0) & reading.must_pay)
-    flags |= flag(Doubt.HEAVY_TAIL, (share > _HEAVY_SHARE) & (paths >= _FEW_PATHS))
+    flags = flags | flag(Doubt.NOTHING_PAID, ~paid & (value == 0) & reading.must_pay)
+    flags = flags | flag(Doubt.HEAVY_TAIL, (share > _HEAVY_SHARE) & (paths >= _FEW_PATHS))
     if reading.rounding is not None:
         rounding = abs(reading.rounding.mean) + 2 * eps * abs(value)
-        flags |= flag(Doubt.ROUNDING, (stderr > 0) & (2 * rounding > stderr))
+        flags = flags | flag(Doubt.ROUNDING, (stderr > 0) & (2 * rounding > stderr))
     unpaid = flags & Doubt.NOTHING_PAID.value != 0
-    flags &= ~flag(Doubt.POOR_EXERCISE, unpaid)  # no policy could have done better on these paths
-    stderr = jnp.where(unpaid, jnp.inf, stderr)
-    spoil = nan_if_invalid(flags)
-    return value * spoil, stderr * spoil, flags, sizes.nonfinite, effective, share
+    flags = flags & ~flag(
+        Doubt.POOR_EXERCISE, unpaid
+    )  # no policy could have done better on these paths
+    stderr = xp.where(unpaid, xp.inf, stderr)
+    spoil = xp.where(flags & FATAL.value, np.nan, 1.0)  # a factor, which spoils derivatives too
+    value, stderr, effective, share = (
+        xp.asarray(x, dtype) for x in (value * spoil, stderr * spoil, effective, share)
+    )
+    return value, stderr, flags, sizes.nonfinite, effective, share
 
 
 @broadcasting
@@ -134,7 +142,14 @@ def judge_all(
         reading = readings[name]._replace(flags=readings[name].flags | unpaid)
         judgements[name] = _judged(reading, paths, stratified)
     source = stream_key(key, Stream.PATHS.value)[0]
-    return {name: (*x, jnp.broadcast_to(source, x[0].shape)) for name, x in judgements.items()}
+    return {name: (*x, source + np.zeros(x[0].shape, np.uint32)) for name, x in judgements.items()}
+
+
+def judged(readings: dict[str, Reading], key: Key, paths: Any, stratified: Any) -> dict[str, Any]:
+    """``judge_all`` by NumPy, which saves a small program a fifth of its compiling."""
+    with np.errstate(all="ignore"):
+        arrays = judge_all(jax.tree.map(np.asarray, readings), key, paths, stratified)
+    return jax.device_put(jax.tree.map(np.asarray, arrays))
 
 
 def as_estimates(arrays: dict[str, Any], layout: Layout) -> Found:
