@@ -45,9 +45,9 @@ class Doubt(enum.IntFlag):
     POOR_EXERCISE = enum.auto()
     EX_DIVIDEND = enum.auto()
     SLOW_LEVELS = enum.auto()
-    FEW_EXERCISES = enum.auto()
+    FEW_EXERCISE_DATES = enum.auto()
     POOR_REGRESSION = enum.auto()
-    FIXED_VALUES = enum.auto()
+    FIXED_REGRESSION = enum.auto()
 
 
 ABOUT_INPUTS = Doubt.INVALID_INPUT | Doubt.IMPLAUSIBLE_INPUT
@@ -149,7 +149,7 @@ EXPLANATIONS = {
         "the levels' variance does not fall as the steps shrink, so multilevel costs more than "
         "one level and its bias is unsure; use price with a short max_step"
     ),
-    Doubt.FEW_EXERCISES: (
+    Doubt.FEW_EXERCISE_DATES: (
         "the American's dates are so far apart that their correction is over 1.5% of its value, "
         "and may leave a bias; raise its steps"
     ),
@@ -157,7 +157,7 @@ EXPLANATIONS = {
         "on fresh paths, the regression for a future value misses the realised cash flows by over "
         "5% of that value; use a larger pilot, or give your own product a path_state"
     ),
-    Doubt.FIXED_VALUES: (
+    Doubt.FIXED_REGRESSION: (
         "with a margin period the collateral comes from a regression, and derivatives miss how "
         "that moves; take differences of prices on one key, each of which fits it again"
     ),

@@ -96,7 +96,7 @@ class Policy(eqx.Module):
     @property
     def doubts(self) -> Array:
         coarse = self.corrected is not None and self.corrected > _MOST_CORRECTED
-        return flag(Doubt.POOR_EXERCISE, self.poor > 0) | flag(Doubt.FEW_EXERCISES, coarse)
+        return flag(Doubt.POOR_EXERCISE, self.poor > 0) | flag(Doubt.FEW_EXERCISE_DATES, coarse)
 
     def _by_date(self, fn: Callable[[Array], Any]) -> "Policy":
         """With ``fn`` applied to each array that runs over the dates."""

@@ -102,11 +102,11 @@ FIRST_ORDER = {
         early("call"),
         SMALL,
     ),
-    Doubt.FEW_EXERCISES: lambda: spot_and(
+    Doubt.FEW_EXERCISE_DATES: lambda: spot_and(
         dm.American(dm.European(110, 5, "put"), steps=4, pilot=4096)
     ),
     Doubt.POOR_REGRESSION: lambda: spot_and(dm.CVA(Forgetful(), [1.5], 0.02, 0.4, pilot=4096)),
-    Doubt.FIXED_VALUES: lambda: spot_and(
+    Doubt.FIXED_REGRESSION: lambda: spot_and(
         dm.CVA(CALL, [0.5], 0.02, 0.4, threshold=0, margin_period=0.04, pilot=4096)
     ),
 }
@@ -156,7 +156,8 @@ def test_the_table_has_every_doubt():
 def table():
     """Every doubt meets every transformation. CI has the time for two each, and all for two."""
     thorough = Doubt.MISSED_JUMP, Doubt.NOTHING_PAID
-    costly = Doubt.FEW_EXERCISES, Doubt.POOR_REGRESSION, Doubt.FIXED_VALUES  # they go as others do
+    # These go as others do.
+    costly = Doubt.FEW_EXERCISE_DATES, Doubt.POOR_REGRESSION, Doubt.FIXED_REGRESSION
     for doubt in FIRST_ORDER:
         for name in TRANSFORMATIONS:
             usual = doubt in thorough or name in ("jacfwd", "jit of grad")

@@ -82,7 +82,7 @@ class Exposed(Holder):
     @property
     def _risk_doubts(self) -> int:
         regressed = self.policy is not None and bool(self.policy.surfaces)
-        return Doubt.FIXED_VALUES.value if regressed and self.margin_period else 0
+        return Doubt.FIXED_REGRESSION.value if regressed and self.margin_period else 0
 
 
 def exposure_terms(
