@@ -71,14 +71,18 @@ def _run(contract: Discounted, key: Any, paths: Any, sampler: Any) -> Run:
     return Run(contract, words, count, fitted(sampler, contract, words))
 
 
+def _curves(model: Model) -> list[Array]:
+    """A random rate is a model too, whose vol and reversion are no part of today's curves."""
+    parts = [getattr(model, name, None) for name in _CURVE_FIELDS]
+    leaves = jax.tree.leaves([_curves(x) if isinstance(x, Model) else x for x in parts])
+    return [leaf for leaf in leaves if isinstance(leaf, Array)]
+
+
 def _curves_move(unknowns: Unknowns, x: np.ndarray) -> bool:
     """Whether the unknowns reach the spot or the curves, by which arbitrage is judged."""
-    if unknowns.build is None:
-        return any(name.startswith(_CURVE_FIELDS) for name in unknowns.labels)
 
-    def curves(x: Array) -> Any:
-        model = unknowns.model(x)
-        return [getattr(model, name, None) for name in _CURVE_FIELDS]
+    def curves(x: Array) -> list[Array]:
+        return _curves(unknowns.model(x))
 
     moves = jax.jit(lambda x: jax.jvp(curves, (x,), (jnp.sqrt(2.0 + jnp.arange(len(x))),))[1])
     return any(np.any(move) for move in jax.tree.leaves(moves(jnp.asarray(x))))

@@ -12,6 +12,7 @@ from jax import Array
 from diffmc.analytic import double_barrier, fourier
 from diffmc.calibration.conventions import Contracts, Swaps, Vanillas, is_vanilla
 from diffmc.calibration.short_rate import Periods
+from diffmc.core.arrays import numpy_for
 from diffmc.core.checked import broken_rules, enforce_rules
 from diffmc.core.curve import Curve, VolCurve, step_vols
 from diffmc.core.dates import Undated
@@ -33,7 +34,7 @@ from diffmc.models.jumps import Bates, Merton
 from diffmc.models.libor import LiborMarketModel
 from diffmc.products.caps import Cap, Caplet
 from diffmc.products.double_barrier import DoubleBarrier
-from diffmc.products.portfolio import as_products
+from diffmc.products.portfolio import Portfolio, as_products, holding_weights, holdings
 from diffmc.products.swap import Swap
 from diffmc.products.swaption import Swaption
 
@@ -174,8 +175,20 @@ def _vanilla_prices(model: Undated, contracts: Contracts, count: Array | None) -
     return vanilla_prices(model.model, contracts, count)
 
 
-def closed_form(model: Model, product: Product | Iterable[Product]) -> Array:
-    """The price of a vanilla, or of each in a list, by a formula. It is differentiable.
+def _totals(prices: Any, items: Sequence[Product | Portfolio]) -> Any:
+    """From the prices of the holdings to those of the items."""
+    if not any(isinstance(item, Portfolio) for item in items):
+        return prices
+    weights = [hosted(holding_weights(item)) for item in items]
+    xp = numpy_for(prices, *weights)
+    parts = xp.split(prices, np.cumsum([len(own) for own in weights])[:-1])
+    return xp.stack([(part * own).sum() for part, own in zip(parts, weights, strict=True)])
+
+
+def closed_form(
+    model: Model, product: Product | Portfolio | Iterable[Product | Portfolio]
+) -> Array:
+    """The differentiable price by formula of a vanilla, a ``Portfolio``, or each in a list.
 
     For a ``European`` under ``BlackScholes``, ``Heston``, ``Merton`` or ``Bates`` it is exact, as
     it is for a continuously watched ``DoubleBarrier`` under ``BlackScholes`` without curves. For a
@@ -183,9 +196,10 @@ def closed_form(model: Model, product: Product | Iterable[Product]) -> Array:
     ``HullWhite`` it is exact for those, a ``Cap`` and a ``Swap``.
     """
     check_type("model", model, Model, "a model, such as Heston")
-    products = as_products("product", product if isinstance(product, Iterable) else [product])
+    items = as_products("product", product if isinstance(product, Iterable) else [product])
+    products = tuple(one for item in items for one in holdings(item))
     check_formula(model, products)
-    enforce_rules((model, products), advise=False)
+    enforce_rules((model, items), advise=False)
     count = len(products)
     if any(isinstance(x, DoubleBarrier) for x in products):
         prices = _formula_prices(model, products)
@@ -194,4 +208,5 @@ def closed_form(model: Model, product: Product | Iterable[Product]) -> Array:
     else:
         contracts = Contracts.of(model, products, quotes_room(count))
         prices = _vanilla_prices(Undated.of(model), contracts, np.uint32(count))
-    return placed(hosted(prices)[slice(count) if isinstance(product, Iterable) else 0])
+    totals = _totals(hosted(prices)[:count], items)
+    return placed(totals if isinstance(product, Iterable) else totals[0])

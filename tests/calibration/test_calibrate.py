@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import diffmc as dm
+from diffmc.calibration.fit import _curves_move
 from diffmc.calibration.unknowns import Unknowns
 from tests.helpers import (
     assert_agrees,
@@ -225,3 +226,19 @@ TWO = [dm.European(100, 0.5), dm.European(100, 1)]
 def test_bad_quotes_are_refused_by_row(quotes, keywords, message):
     with pytest.raises(ValueError, match=message):
         dm.calibrate(black_scholes(), TWO, quotes, **{"free": "vol", "key": 0} | keywords)
+
+
+def test_a_random_rates_vol_and_correlation_are_no_part_of_the_curves():
+    model = black_scholes(rate=dm.HullWhite(0.03, 0.05, 0.01), rate_correlation=0.3)
+    for free, moves in [(["rate_correlation", "rate.vol"], False), ("rate.rate", True)]:
+        unknowns = Unknowns.of(model, None, free)
+        assert _curves_move(unknowns, unknowns.start) == moves
+
+
+def test_a_portfolio_has_the_weighted_sum_of_the_formulae():
+    model, (a, b, c) = black_scholes(), CALLS[:3]
+    each = np.asarray(dm.closed_form(model, [a, b, c]))
+    spread = dm.Portfolio([a, dm.Portfolio([b], 2)], [1, -3])
+    expected = [each[0] - 6 * each[1], each[2]]
+    np.testing.assert_allclose(dm.closed_form(model, [spread, c]), expected)
+    np.testing.assert_allclose(dm.closed_form(model, dm.Portfolio([a, b, c])), each.sum())
