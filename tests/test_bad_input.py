@@ -52,6 +52,9 @@ REFUSED = [
     (lambda: dm.Swaption(0.05, 1, 1, "call"), "'payer', 'receiver'; got 'call'"),
     (lambda: dm.Portfolio([CALL], [1, 2]), "weights.*each of the 1 products"),
     (lambda: dm.Portfolio([]), "products must hold at least one"),
+    (lambda: dm.Portfolio({"a": CALL}), r"products must be a list.*dict. Pass its \.values"),
+    (lambda: price(product={"a": CALL}), r"product must be a product or.*Pass its \.values"),
+    (lambda: dm.Bermudan(dm.Swaption(0.05, 1, 2), [0.99, 1.99]), "got 0.99.*notice="),
     (lambda: dm.Payoff(3, [1]), "fn must be a function; got int"),
     (lambda: price(product=dm.Payoff(lambda s: s, [1, 2])), r"one number.*shape \(2,\)"),
     (lambda: price(product=dm.Payoff(lambda s: max(s[0], 0), [1])), "jnp.maximum"),
@@ -141,6 +144,7 @@ def test_refused_with_the_cause(attempt, message):
         lambda: heston(theta=20),
         lambda: libor(vols=np.full(7, 20)),
         lambda: dm.Swaption(5, 1, 1),
+        lambda: dm.CVA(CALL, [1], 1.2, 0.4),
     ],
 )
 def test_percentages_warn_at_the_users_line(make):

@@ -8,7 +8,8 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from diffmc.core.days import as_days, holds_days
+from diffmc.core.days import as_days, holds_days, is_schedule
+from diffmc.core.doubts import warn
 
 Make = TypeVar("Make", bound=Callable[..., Any])
 
@@ -71,6 +72,9 @@ def deferred(
     calendar = [name for name in dates if holds_days(arguments.get(name))]
     if not (calendar or any(map(waits, arguments.values()))):
         return None
+    for name in calendar:
+        if is_schedule(arguments[name]):
+            arguments[name] = _of_schedule(make, name, list(arguments[name]))
     kept = {name: _copied(value) for name, value in arguments.items()}
     # A column's labels are kept only if there are others to match to it.
     labelled = {name for name, value in arguments.items() if hasattr(value, "axes")}
@@ -78,6 +82,22 @@ def deferred(
         days = as_days(name, arguments[name])
         kept[name] = kept[name] if name in labelled and labelled - set(calendar) else days
     return Dated(make, kept, tuple(calendar))
+
+
+def _of_schedule(make: Callable[..., Any], name: str, days: list[Any]) -> list[Any]:
+    """A QuantLib schedule opens with the start of its first period, which may not be meant.
+
+    A class names in ``_period_ends`` an argument that never holds the start, and in
+    ``_start_is_unclear`` one that holds it in some contracts and not in others.
+    """
+    if name == getattr(make, "_period_ends", None) and len(days) > 1:
+        return days[1:]
+    if name == getattr(make, "_start_is_unclear", None):
+        warn(
+            f"{make.__qualname__}: the schedule's start, {days[0].ISO()}, counts as one of the "
+            f"{name}. Pass list(schedule)[1:] to leave it out, or list(schedule) to keep it"
+        )
+    return days
 
 
 def _copied(value: Any) -> Any:

@@ -25,9 +25,13 @@ def _is_day(value: Any) -> bool:
     return isinstance(value, datetime.date | np.datetime64) or _is_quantlibs(value, "Date")
 
 
+def is_schedule(value: Any) -> bool:
+    return _is_quantlibs(value, "Schedule")
+
+
 def _entries(value: Any) -> list[Any] | None:
     """Those of a sequence that might hold dates."""
-    if isinstance(value, list | tuple) or _is_quantlibs(value, "Schedule"):
+    if isinstance(value, list | tuple) or is_schedule(value):
         return list(value)
     if getattr(getattr(value, "dtype", None), "kind", "f") in "MOUT" and np.ndim(value) == 1:
         return list(value)

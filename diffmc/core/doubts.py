@@ -57,8 +57,8 @@ FATAL = Doubt.INVALID_INPUT | Doubt.NO_DENSITY | Doubt.MISMATCH
 EXPLANATIONS = {
     Doubt.INVALID_INPUT: "a parameter is outside its allowed range, so the result is NaN",
     Doubt.IMPLAUSIBLE_INPUT: (
-        "an input is implausible, such as a rate or a vol that is not a decimal, or a surface that "
-        "cannot be repriced; a direct call names it"
+        "an input is implausible, such as a rate or a vol that is not a decimal, a surface that "
+        "cannot be repriced, or a CVA's dates that end too soon; a direct call names it"
     ),
     Doubt.NON_FINITE: (
         "{nonfinite} of {paths} paths gave NaN or infinity, or the sum overflowed; none was "
@@ -74,8 +74,8 @@ EXPLANATIONS = {
     ),
     Doubt.HEAVY_TAIL: (
         "the tail is heavy: one of the {paths} paths makes over a quarter of the sum of squares, "
-        "so the error bar is probably too small; use more paths or another sampler, or for an "
-        "SDE with a square root, scheme='lognormal'"
+        "so the error bar is probably too small; use more paths or another sampler. If the model "
+        "is your own SDE and has a square root, try scheme='lognormal'"
     ),
     Doubt.FIT_FAILED: (
         "the sampler's fit failed, finding too few paths that pay; try a larger pilot or a start"

@@ -4,7 +4,7 @@ import difflib
 import math
 import numbers
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -142,7 +142,15 @@ def as_payment(payment: Numbers | None, last_fixing: float) -> float:
 
 
 def as_duration(name: str, value: Numbers, *, allow_zero: bool = False) -> float:
-    duration = float(as_static(name, value, [0]))
+    try:
+        duration = float(as_static(name, value, [0]))
+    except TypeError:
+        if is_traced(value):
+            raise
+        raise TypeError(
+            f"{name} must be a length of time in years, as a number such as 5, 0.25 or 2 / 365, "
+            f"and not a date or text; got {reprlib.repr(value)}"
+        ) from None
     if not (0 < duration < math.inf or (allow_zero and duration == 0)):
         least = "≥ 0" if allow_zero else "> 0"
         raise ValueError(f"{name} must be a finite time in years, {least}; got {duration:g}")
@@ -193,4 +201,6 @@ def check_type(name: str, value: Any, kind: type | tuple[type, ...], description
     if not isinstance(value, kind):
         _refuse_dated(name, value)
         got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
-        raise TypeError(f"{name} must be {description}; got {got}")
+        wants_values = isinstance(value, Mapping) and "a list of" in description
+        advice = ". Pass its .values()" * wants_values
+        raise TypeError(f"{name} must be {description}; got {got}{advice}")

@@ -27,6 +27,7 @@ _BY_DATE = [
     "proportional",
     "trigger",
     "coupon_barrier",
+    "redemption",
     "weights",
     "values",
 ]

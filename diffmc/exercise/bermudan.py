@@ -75,6 +75,7 @@ class Bermudan(Right, Holder):
     notice: float = gained(schedule_field(), 0.0)
 
     _dates = ("dates",)
+    _start_is_unclear = "dates"
 
     def __init__(
         self,

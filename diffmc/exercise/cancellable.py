@@ -41,6 +41,7 @@ class Cancellable(Holder):
     policy: SwitchPolicy | None = subtree()
 
     _dates = ("dates",)
+    _start_is_unclear = "dates"
 
     def __init__(
         self,
@@ -55,12 +56,7 @@ class Cancellable(Holder):
     ) -> None:
         check_type("product", product, (Product, Portfolio), "a product, such as Swap")
         self.product, self.dates = product, as_dates("dates", dates)
-        self.redemption = as_array("redemption", *at_nodes("dates", dates, redemption=redemption))
-        if self.redemption.shape not in ((), (len(self.dates),)):
-            raise ValueError(
-                f"redemption must be one number or one for each of the {len(self.dates)} dates; "
-                f"got shape {self.redemption.shape}"
-            )
+        self.redemption = as_redemption(redemption, dates)
         self.by = as_choice("by", by, ("issuer", "holder"))
         self.notice = as_notice(notice, self.dates)
         self.basis = None if basis is None else UserFunction("basis", basis)
@@ -77,3 +73,13 @@ class Cancellable(Holder):
 
     def _to_remember(self, model: Model, dates: np.ndarray) -> Any:
         return Switching.to_remember(self, model, dates)
+
+
+def as_redemption(redemption: Numbers, dates: Numbers) -> Array:
+    amounts = as_array("redemption", *at_nodes("dates", dates, redemption=redemption))
+    if amounts.shape not in ((), (np.size(dates),)):
+        raise ValueError(
+            f"redemption must be one number or one for each of the {np.size(dates)} dates; "
+            f"got shape {amounts.shape}"
+        )
+    return amounts

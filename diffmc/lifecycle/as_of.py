@@ -7,14 +7,15 @@ import numpy as np
 
 from diffmc.core.dated import Dated, unwrapped, waits
 from diffmc.core.days import as_day, as_days, holds_days, years
-from diffmc.core.inputs import hosted
+from diffmc.core.doubts import warn
+from diffmc.core.inputs import as_duration, hosted
 from diffmc.core.labels import axes_of
 from diffmc.core.nodes import in_years
 from diffmc.core.observables import as_asset
 from diffmc.core.product import Exercisable
 from diffmc.exercise.american import American
 from diffmc.exercise.bermudan import Bermudan
-from diffmc.exercise.cancellable import Cancellable
+from diffmc.exercise.cancellable import Cancellable, as_redemption
 from diffmc.exercise.future.cva import CVA
 from diffmc.lifecycle.contracts import SEASONED, Terms
 from diffmc.lifecycle.curves import ROLLED
@@ -46,7 +47,7 @@ def _moved_terms(waiting: Dated, history: History) -> Terms:
 
 def _in_time(dates: Any, terms: Terms) -> Any:
     """For each date, whether its notice can still be given."""
-    return dates >= terms.get("notice", 0) - 1e-9
+    return dates >= as_duration("notice", terms.get("notice", 0), allow_zero=True) - 1e-9
 
 
 def _is_over(thing: Any) -> bool:
@@ -92,10 +93,16 @@ def _holder(waiting: Dated, history: History) -> Any:
     if "dates" in terms:
         dates = np.atleast_1d(terms["dates"])
         if not (left := _in_time(dates, terms)).any():
-            return terms["product"] if waiting._make is Cancellable else Settled()
+            if waiting._make is Cancellable:
+                return terms["product"]
+            warn(
+                f"CVA: its last date, {history.day(dates.max())}, has passed and its product has "
+                "not ended, so no default is counted; give dates up to the last payment"
+            )
+            return Settled()
+        if np.ndim(terms.get("redemption", 0)):
+            terms["redemption"] = hosted(as_redemption(terms["redemption"], terms["dates"]))[left]
         terms["dates"] = dates[left]
-        if np.shape(terms.get("redemption", 0)) == dates.shape:
-            terms["redemption"] = hosted(terms["redemption"])[left]
     return waiting._make(**terms)
 
 

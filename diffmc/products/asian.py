@@ -71,6 +71,7 @@ class Asian(OnOneAsset):
     bridge: bool = schedule_field()
 
     _dates = ("fixings", "payment", "expiry", "start")
+    _start_is_unclear = "fixings"
     continuous_derivatives = 0
 
     def __init__(

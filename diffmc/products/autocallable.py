@@ -107,7 +107,7 @@ class Autocallable(Product, Labelled):
 
     Args:
         reference: The spots that were fixed at issue: a number, or one for each asset.
-        dates: When it is observed.
+        dates: When it is observed. A QuantLib schedule's start is the issue, and is left out.
         coupon: The amount for each date.
         trigger: The level that redeems it: a number, or one for each date.
         coupon_barrier: The level that earns a coupon, at most the trigger; by default the trigger.
@@ -140,6 +140,7 @@ class Autocallable(Product, Labelled):
     lag: float = gained(schedule_field(), 0.0)
 
     _dates = ("dates", "monitoring", "non_call", "start")
+    _period_ends = "dates"
     continuous_derivatives = -1
 
     def __init__(

@@ -1,6 +1,6 @@
 """A weighted sum of products, valued on shared paths."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from jax import Array
@@ -47,7 +47,9 @@ class Portfolio(Checked):
 def as_products(
     name: str, products: Iterable[Product | Portfolio]
 ) -> tuple[Product | Portfolio, ...]:
-    check_type(name, products, Iterable, "a list of products")
+    # A dict is iterable too, but over its keys.
+    kind = list if isinstance(products, Mapping) else Iterable
+    check_type(name, products, kind, "a list of products")
     products = tuple(products)
     if not products:
         raise ValueError(f"{name} must hold at least one product; got none")

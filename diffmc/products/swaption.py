@@ -44,7 +44,11 @@ class Swaption(Exercisable):
     """The right at ``expiry`` to enter a swap of ``tenor`` years at the fixed rate ``strike``.
 
     ``kind`` is ``"payer"`` or ``"receiver"``. The fixed leg pays every ``period`` years; by
-    default, when the floating leg does. The keywords are those of ``Swap``.
+    default, when the floating leg does. ``float_period``, ``day_count`` and ``today`` are as for
+    ``Swap``.
+
+    There is no ``compounded``. Before it starts, a leg on the overnight rate is worth the same as
+    one on a term rate from that curve, so for SOFR use a model with no ``forecast``.
     """
 
     strike: Array = number(plausible=PLAUSIBLE_RATE)
@@ -112,7 +116,8 @@ class Swaption(Exercisable):
         if dates[0] < self.expiry - 1e-6:
             raise ValueError(
                 f"dates must not be before the swaption's expiry, {self.expiry:g}, when its swap "
-                f"starts; got {dates[0]:g}"
+                f"starts; got {dates[0]:g}. To decide earlier, give the dates on which periods "
+                "start, and notice= in years"
             )
         if (period := self.period) is not None:
             for date in dates:

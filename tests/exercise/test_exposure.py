@@ -6,6 +6,7 @@ from scipy.stats import norm
 
 import diffmc as dm
 from diffmc.core.rate_observables import Compounded, Fixing
+from diffmc.engine.plan.book import entry_of
 from tests.helpers import (
     assert_agrees,
     black_scholes,
@@ -19,6 +20,7 @@ from tests.helpers import (
 )
 
 exhaustive, slow = pytest.mark.exhaustive, pytest.mark.slow
+stops_early = pytest.mark.filterwarnings("ignore:CVA. dates end at")
 DATES = np.array([0.25, 0.5, 1.0, 1.5])
 RATE, VOL = 0.05, 0.2
 FORWARD = dm.Portfolio([dm.European(100, 2), dm.European(100, 2, "put")], [1, -1])
@@ -161,6 +163,7 @@ def test_a_netting_set_keeps_its_mean_and_its_program():
 
 
 @exhaustive
+@stops_early
 def test_paths_that_share_an_adjoint_give_the_same_greeks():
     model, cva = dm.HullWhite(0.03, 0.05, 0.01), dm.CVA(many_swaps(3), DATES, 0.02, 0.4)
     for paths in 128, 4096:
@@ -374,6 +377,7 @@ def test_a_margin_period_leaves_the_last_move():
 
 
 @exhaustive
+@stops_early
 def test_a_swaps_margin_period_has_greeks():
     cva = dm.CVA(dm.Swap(0.03, 2, 5), [1.0], 0.02, 0.4, threshold=0, margin_period=0.01)
     found = dm.greeks(dm.HullWhite(0.03, 0, 0.01), cva, key=0)
@@ -396,6 +400,17 @@ def test_under_jit_and_grad():
     delta = norm.cdf((2 * RATE + VOL**2 / 2) / VOL)
     assert jax.jit(jax.grad(cva))(100.0) == pytest.approx(0.6 * -np.expm1(-0.02) * delta, rel=0.01)
     assert jax.jit(jax.grad(mean))(100.0) == pytest.approx(delta, rel=0.01)
+
+
+@pytest.mark.parametrize("product", [dm.Swap(0.03, 0, 10), dm.Cap(0.03, 0, 9.75)])
+def test_dates_that_end_well_before_the_payments_warn(product):
+    def flags(last):
+        cva = dm.CVA(dm.Portfolio([product]), np.arange(1, last + 1), 0.02, 0.4)
+        return entry_of(cva, dm.HullWhite(0.03, 0.05, 0.01))[1].doubts
+
+    assert not flags(9)
+    with pytest.warns(dm.DiffmcWarning, match="dates end at 8 but the product pays until 10"):
+        assert flags(8) == dm.Doubt.IMPLAUSIBLE_INPUT
 
 
 def test_bad_input():

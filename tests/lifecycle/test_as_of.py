@@ -1,3 +1,4 @@
+import ast
 import datetime
 import pickle
 
@@ -9,8 +10,9 @@ import pytest
 import QuantLib as ql
 
 import diffmc as dm
+from diffmc.core.nodes import _BY_DATE
 from diffmc.products.settled import Settled
-from tests.helpers import assert_agrees, black_scholes, libor
+from tests.helpers import ROOT, assert_agrees, black_scholes, libor
 
 pytestmark = pytest.mark.quick
 
@@ -200,6 +202,60 @@ def test_dated_quotes_are_matched_by_their_labels():
         assert_same(dm.as_of(dm.ImpliedSurface(*columns), TODAY), expected)
         chain = dm.market.Chain.from_vols(*columns, spot=100, today=TODAY)
         assert (chain.quotes.vol.tolist(), [*chain.dropped.index]) == ([*table.vol[2:]], ["a", "b"])
+
+
+def test_a_schedules_start_is_no_observation_and_warns_where_it_is_unclear():
+    schedule = ql.Schedule([ql.DateParser.parseISO(day) for day in [TODAY, *DATES[2:]]])
+    assert_same(dm.as_of(note(schedule), TODAY), note(LEFT))
+    assert dm.as_of(barrier(monitoring=schedule), TODAY).monitoring == (0, *LEFT)
+    put = dm.European(100, END, "put")
+    for kind, first in (dm.Asian, 100), (dm.Bermudan, put), (dm.Cancellable, put):
+        with pytest.warns(dm.DiffmcWarning, match="start, 2026-07-01, counts as one of the"):
+            written = kind(first, schedule)
+        assert_same(dm.as_of(written, TODAY), dm.as_of(kind(first, list(schedule)), TODAY))
+
+
+@pytest.mark.parametrize("length", ["2031-09-16", "5Y", ql.Period("5Y"), pd.Timedelta(days=2)])
+def test_a_length_is_a_number_of_years(length):
+    put = dm.European(100, END, "put")
+    for name, make in [
+        ("tenor", lambda: dm.Swap(0.03, END, length)),
+        ("period", lambda: dm.Swaption(0.03, 1, 5, period=length)),
+        ("lag", lambda: note(lag=length)),
+        ("notice", lambda: dm.Bermudan(put, DATES, notice=length)),
+        ("notice", lambda: dm.Cancellable(put, DATES, notice=length)),
+        ("margin_period", lambda: dm.CVA(put, DATES, 0.02, 0.4, margin_period=length)),
+    ]:
+        with pytest.raises(TypeError, match=f"^{name} must be a length of time in years"):
+            dm.as_of(make(), TODAY)
+
+
+def test_redemptions_are_matched_by_their_labels():
+    put, amounts = dm.European(100, END, "put"), pd.Series([4, 3, 2, 1])
+    for dates, index, left in [
+        (DATES, pd.to_datetime(DATES[::-1]), [3, 4]),
+        ([0.1, 0.15, 0.2, 0.25], [0.25, 0.2, 0.15, 0.1], [1, 2, 3, 4]),
+    ]:
+        found = dm.as_of(dm.Cancellable(put, dates, amounts.set_axis(index)), TODAY)
+        assert found.redemption.tolist() == left
+    with pytest.raises(ValueError, match="each of the 4 dates"):
+        dm.as_of(dm.Cancellable(put, DATES, [1, 2]), TODAY)
+
+
+def test_whatever_is_matched_to_times_is_matched_to_calendar_dates():
+    matched = {
+        keyword.arg
+        for path in (ROOT / "diffmc").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "at_nodes"
+        for keyword in node.keywords
+    }
+    assert {"redemption"} < matched <= {*_BY_DATE, None}
+
+
+def test_a_cva_whose_dates_have_passed_warns():
+    with pytest.warns(dm.DiffmcWarning, match="2026-04-30, has passed"):
+        dm.as_of(dm.CVA(dm.European(100, END), DATES[:2], 0.02, 0.4), TODAY)
 
 
 def test_a_users_product():
