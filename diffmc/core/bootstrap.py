@@ -11,6 +11,7 @@ from jax import Array
 
 from diffmc.core.arrays import broadcasting
 from diffmc.core.inputs import Numbers, as_duration, as_static, concrete
+from diffmc.core.limits import check_table
 from diffmc.core.nodes import at_nodes
 from diffmc.core.rows import Rows
 
@@ -117,6 +118,7 @@ def zero_rates_from_swaps(
     period = as_duration("period", period)
     quotes.rows.require(quotes.given_times > 0, lambda i: "maturities must be after today; got 0")
     end = quotes.times[:, None]
+    check_table((len(end), "maturities"), (float(end.max()) / period, f"periods of {period:g}"))
     # Coupons are counted back from maturity, so any short period comes first.
     dates = np.maximum(end - period * np.arange(np.ceil(end.max() / period) + 1), 0)
     swaps = Swaps(dates[:, :-1], -np.diff(dates), 0 * end, end, end)

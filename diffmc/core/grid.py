@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from diffmc.core.arrays import count_below, numpy_for
 from diffmc.core.inputs import is_traced
-from diffmc.core.limits import MAX_STEPS
+from diffmc.core.limits import MAX_STEPS, in_figures
 from diffmc.core.padding import repeating_last
 
 # Loose enough for dates that were computed in float32, and about half a minute on a year.
@@ -69,8 +69,8 @@ class TimeGrid:
         if counts.sum() > MAX_STEPS:
             cause = "" if max_step is None else f" with max_step = {longest.min():g}"
             raise ValueError(
-                f"{len(gaps):,} dates up to {knots[-1]:g}{cause} need {counts.sum():,.0f} steps; "
-                f"the limit is {MAX_STEPS:,}"
+                f"{len(gaps):,} dates up to {knots[-1]:g}{cause} need {in_figures(counts.sum())} "
+                f"steps; the limit is {MAX_STEPS:,}"
             )
         gap = np.repeat(np.arange(len(gaps)), counts.astype(int))
         within = np.arange(len(gap)) - (np.cumsum(counts) - counts)[gap]
