@@ -179,7 +179,8 @@ class BlackScholes(AssetModel, Labelled):
             on_a_bound=singular & (grid.steps > 0),
             density=((vols != 0).T | ~real).all() & ~singular,
         )
-        brownian = Brownian((np.eye(size) if mixing is None else mixing)[None], np.eye(size))  # type: ignore[arg-type]
+        unit = jnp.eye(size)  # NumPy would fill it, though most programs never read it
+        brownian = Brownian((unit if mixing is None else mixing)[None], unit)
         if stepping.scheme != "exact":
             motion = self._equation(grid, vols, mixing).motion(needs, stepping, grid, traits)
             return motion._replace(brownian=brownian)
