@@ -18,11 +18,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from diffmc.core.arrays import count_below, matmul, nonzero, numpy_for
+from diffmc.core.arrays import count_below, nonzero, numpy_for, take_rows
 from diffmc.core.checked import PLAUSIBLE_VOL, Rule, number, static
 from diffmc.core.dates import Nodes
 from diffmc.core.grid import Times
 from diffmc.core.inputs import Numbers, as_array, as_dates, as_static
+from diffmc.core.limits import MAX_COMPILED_TABLE, check_table
 from diffmc.core.modules import edited
 from diffmc.core.nodes import at_points, on_grid
 from diffmc.core.padding import rounded_up
@@ -91,6 +92,8 @@ class GridLayout(NamedTuple):
 
     def mean_shares(self, clock: Times) -> Float[Array, "steps times"]:
         """The weight of each row of the grid in the mean over each step."""
+        nodes = len(self.times) + len(self.cells.edges) - 1, "times and spots of a VolGrid"
+        check_table((len(clock) - 1, "steps"), nodes, MAX_COMPILED_TABLE)
         times, clock = jnp.asarray(self.times), jnp.asarray(clock)[:, None]
         ends = jnp.clip(
             jnp.concatenate([clock[:1, 0], times, clock[-1:, 0]]), clock[:-1], clock[1:]
@@ -163,13 +166,17 @@ class VolGrid(Surface):
     def _step_vols(self, clock: Times, moneyness: Array, log_forward: LogForward) -> Array:
         # Two Gauss points on each piece between nodes give a step's mean variance exactly.
         nodes, cells = self._layout
+        spots = len(cells.edges) - 1, "spots of a VolGrid"
+        check_table((len(clock) - 1, "steps"), spots, MAX_COMPILED_TABLE)
         xp = numpy_for(clock, nodes)
         ends = xp.sort(xp.append(clock, xp.clip(nodes, clock[0], clock[-1])))
         pieces, step = xp.diff(ends), count_below(clock[1:-1], ends[:-1], or_equal=True)
         times = (middles(ends) + np.array([[-1], [1]]) * pieces / np.sqrt(12)).ravel()
         places = xp.interp(times, nodes, np.arange(len(nodes), dtype=float))
-        shares = (1 - abs(places[:, None] - np.arange(len(nodes)))).clip(0)
-        squares = (matmul(jnp.asarray(shares), self.vols) ** 2).reshape(2, len(pieces), -1).mean(0)
+        below, vols = xp.floor(places).astype(np.int32), jnp.asarray(self.vols)
+        early, late = (take_rows(vols, i) for i in (below, xp.minimum(below + 1, len(nodes) - 1)))
+        between = early + (places - below)[:, None] * (late - early)
+        squares = (between**2).reshape(2, len(pieces), -1).mean(0)
         totals = jax.ops.segment_sum(pieces[:, None] * squares, step, len(clock) - 1, True)
         rows = safe_sqrt(totals / nonzero(xp.diff(clock))[:, None])
         points = moneyness + log_forward(middles(clock))[:, None]
