@@ -24,7 +24,7 @@ from diffmc.core.curve import Curve, accumulated, as_rate, knots_of
 from diffmc.core.grid import PaddedGrid, TimeGrid, Times
 from diffmc.core.inputs import Numbers, as_array, as_duration
 from diffmc.core.labels import Axis, following, leading, square, square_following
-from diffmc.core.limits import check_path_size
+from diffmc.core.limits import MAX_RATE_FACTORS, check_count, check_path_size
 from diffmc.core.model import Normals, Plannable, Simulation
 from diffmc.core.observables import Annuity, Bond, Deflator, Forward, Observable
 from diffmc.core.padding import rounded_up
@@ -108,6 +108,7 @@ class HullWhite(Plannable):
                 "reversion and vol must each be a single number, or one for each of the same "
                 f"factors; got shapes {shapes[0]} and {shapes[1]}"
             )
+        check_count("reversion and vol", self._size, "factors", MAX_RATE_FACTORS)
         yield from correlation_rules(self.correlation, self._size)
 
     @property

@@ -22,6 +22,7 @@ from diffmc.core.curve import VolCurve, knots_of, step_vols
 from diffmc.core.grid import TimeGrid, Times
 from diffmc.core.inputs import Numbers, as_array
 from diffmc.core.labels import Labelled, Labels, assets_of, following
+from diffmc.core.limits import MAX_CORRELATED, check_count
 from diffmc.core.model import Model, Normals
 from diffmc.core.observables import Likelihood, Observable, OfAsset, Spot, Variance
 from diffmc.core.stepping import Stepping
@@ -89,6 +90,7 @@ class Quanto(SpotModel, Labelled):
     _share_beside_vol = _of_the_model("_own_share")
 
     def rules(self) -> Iterator[Rule]:
+        check_count("the model of a Quanto", self.assets or 1, "assets", MAX_CORRELATED)
         assets = () if self.assets is None else (self.assets,)
         vol = self.fx_vol.vols[0] if isinstance(self.fx_vol, VolCurve) else self.fx_vol
         for name, value in [("fx_vol", vol), ("correlation", self.correlation)]:

@@ -22,6 +22,7 @@ from diffmc.core.curve import Curve
 from diffmc.core.functions import UserFunction
 from diffmc.core.grid import TimeGrid, Times
 from diffmc.core.inputs import as_array, check_type
+from diffmc.core.limits import MAX_CORRELATED, check_count
 from diffmc.core.model import Normals, Plannable, Simulation
 from diffmc.core.modules import edited
 from diffmc.core.observables import (
@@ -179,6 +180,7 @@ class SpotModel(Plannable):
 
     def _rules_with_rate(self) -> Iterator[Rule]:
         if self._has_random_rate:
+            check_count("a model with a random rate", self.assets or 1, "assets", MAX_CORRELATED)
             unit, between = np.eye(self.assets or 1), self._spot_correlation
             free = unit if between is None else as_matrix(between, len(unit))
             free = free - unit * (1 - self._share_beside_vol)
