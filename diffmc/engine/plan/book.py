@@ -11,6 +11,7 @@ from jax import Array
 
 from diffmc.core.arrays import numpy_for, take_rows
 from diffmc.core.inputs import check_type, hosted
+from diffmc.core.limits import bounded_schedules
 from diffmc.core.methods import note
 from diffmc.core.model import Model, check_one_asset, check_serves
 from diffmc.core.modules import edited
@@ -63,7 +64,8 @@ def entry_of(product: Product, model: Model) -> Entry:
 
 
 def entries_of(model: Model, product: Priceable) -> list[Entry]:
-    return [entry_of(one, model) for item in items_of(product) for one in holdings(item)]
+    entries = (entry_of(one, model) for item in items_of(product) for one in holdings(item))
+    return list(bounded_schedules(entries))
 
 
 class Terms(NamedTuple):
