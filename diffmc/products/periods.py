@@ -12,11 +12,12 @@ import numpy as np
 from diffmc.core.days import as_day
 from diffmc.core.grid import Tenor
 from diffmc.core.inputs import Numbers, as_choice, as_duration, as_static
-from diffmc.core.limits import MAX_STEPS
+from diffmc.core.limits import MAX_STEPS, in_figures
 from diffmc.core.model import Model
 
 _DAY_COUNTS = ("ACT/365F", "ACT/365", "ACT/360", "30/360")
 _ROUNDING = 1e-9
+_MOST_YEARS = 10_000  # on the calendar
 
 
 def slack(period: float) -> float:
@@ -80,6 +81,12 @@ class Roll(NamedTuple):
 
     def after(self, start: float, lengths: Any) -> np.ndarray:
         lengths = np.asarray(lengths, float)
+        far = abs(start) + abs(lengths).max(initial=0)
+        if self.today is not None and far > _MOST_YEARS:
+            raise ValueError(
+                f"a leg that follows the calendar must lie within {_MOST_YEARS:,} years of today; "
+                f"got a start and a tenor or period that reach {far:g}"
+            )
         months = np.round(12 * lengths)
         if self.today is not None and np.all(abs(12 * lengths - months) < 1e-6):
             day = self._days(start)
@@ -92,11 +99,12 @@ class Roll(NamedTuple):
     def edges(self, start: float, end: float, span: str) -> np.ndarray:
         """From ``start`` to ``end``, which are a whole number of periods apart, or nearly."""
         assert self.period is not None
-        count = round((end - start) / self.period)
-        if count > MAX_STEPS:
+        if (periods := float(end - start) / float(self.period)) > MAX_STEPS + 0.5:
             raise ValueError(
-                f"{self.name} = {self.period:g} makes {count:,} periods; the limit is {MAX_STEPS:,}"
+                f"{self.name} = {self.period:g} makes {in_figures(periods)} periods in "
+                f"{end - start:g} years; the limit is {MAX_STEPS:,}"
             )
+        count = round(periods)
         edges = self.after(start, self.period * np.arange(count + 1))
         if abs(edges[-1] - end) > (slack(self.period) if count else _ROUNDING):
             raise ValueError(

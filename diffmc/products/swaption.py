@@ -15,7 +15,7 @@ from diffmc.core.checked import PLAUSIBLE_RATE, number, static
 from diffmc.core.dates import schedule_field
 from diffmc.core.fields import gained
 from diffmc.core.inputs import Numbers, as_array, as_choice, as_date, as_duration
-from diffmc.core.limits import check_path_size
+from diffmc.core.limits import check_table
 from diffmc.core.model import Model, tenor_of
 from diffmc.core.observables import Annuity, Bond, Forward
 from diffmc.core.padding import repeating_last, rounded_up
@@ -142,10 +142,10 @@ def _values(observed: tuple[Array, Array]) -> tuple[Array, Array]:
 
 def _left(edges: np.ndarray, dates: np.ndarray, name: str) -> np.ndarray:
     """A leg's edges from the one that each date stands for, on a last axis of a rounded length."""
-    check_path_size(dates.size * len(edges))
+    room = rounded_up(max(len(edges) - 1, 4), coarsely=True)
+    check_table((dates.size, "exercise dates"), (room, "periods, once rounded up,"))
     first = abs(edges[:-1] - dates[..., None]).argmin(-1)
     for date in dates[abs(edges[first] - dates) > slack(np.diff(edges).min())]:
         raise ValueError(f"{name} must be the start of a period of both legs; got {date:g}")
-    room = rounded_up(max(len(edges) - 1, 4), coarsely=True)
     starts = np.maximum(edges[first], dates)
     return np.maximum(repeating_last(edges, room + 1), starts[..., None])
