@@ -19,6 +19,7 @@ from diffmc.core.bridges import Bridges
 from diffmc.core.checked import static, subtree
 from diffmc.core.doubts import Doubt, flag
 from diffmc.core.inputs import as_count, check_type
+from diffmc.core.limits import check_table
 from diffmc.core.model import Model, check_one_asset
 from diffmc.core.modules import made
 from diffmc.core.observables import Deflator, Survival
@@ -75,6 +76,7 @@ class American(Holder):
         even = option.expiry * np.linspace(0, 1, self.steps + 1) ** _CROWDING
         # A date that is the same as another is never taken, and keeps their count the same.
         dates = np.sort(np.r_[even, before, np.minimum(drops, option.expiry)])
+        check_table((len(dates), "exercise dates"), (len(drops), "dividends"))
         near = abs(dates[:, None] - drops) <= 2 * _JUST_BEFORE * drops
         shares = ((dates > 0) & (dates < dates[-1]) & ~near.any(1)) / 4
         terms = {"basis": None, "pilot": self.pilot, "policy": self.policy, "notice": 0.0}

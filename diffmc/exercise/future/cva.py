@@ -11,6 +11,7 @@ from diffmc.core.checked import PLAUSIBLE_RATE, number, static, subtree
 from diffmc.core.dates import schedule_field
 from diffmc.core.doubts import Doubt, flag, warn
 from diffmc.core.inputs import Numbers, as_array, hosted
+from diffmc.core.limits import check_table
 from diffmc.core.model import Model
 from diffmc.core.piecewise import Piecewise, as_parameter
 from diffmc.core.product import Product, Schedule
@@ -71,6 +72,7 @@ class CVA(Exposed):
         rates, knots = (
             (hazard.values, hazard._knots) if isinstance(hazard, Piecewise) else (hazard, ())
         )
+        check_table((len(self.dates), "dates"), (len(knots) + 1, "pieces of hazard"))
         spans = np.diff(np.minimum(times[:, None], [0, *knots, np.inf]))
         rates, recovery = hosted(rates).ravel(), hosted(self.recovery)
         xp = numpy_for(rates)

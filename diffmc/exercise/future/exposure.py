@@ -31,7 +31,7 @@ from diffmc.engine.plan.contract import Discounted
 from diffmc.engine.plan.planned import Planned
 from diffmc.engine.programs.compiled import compiled
 from diffmc.engine.run.jobs import Job
-from diffmc.engine.run.run import as_paths
+from diffmc.engine.run.run import as_chunk_size, as_paths
 from diffmc.exercise.future.netting import Exposed, Netting, Observed, exposure_terms
 from diffmc.exercise.future.valuation import Valuation
 from diffmc.exercise.pilot import Observer, on_sobol_paths
@@ -189,6 +189,7 @@ def exposure(
     ``price``. The quantiles come from as many paths of their own, up to 2²⁴ values in all.
     """
     terms: Any = exposure_terms(product, dates, threshold, margin_period, pilot)
+    paths, chunk_size = as_paths(paths), as_chunk_size(chunk_size)  # before the fit compiles
     request = _Request(*terms)
     contract, count = Discounted.given(model, request, max_step, scheme), len(request.dates)
     contract = with_policies(contract._traced(), as_key(key))

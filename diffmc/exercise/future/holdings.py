@@ -20,6 +20,7 @@ from diffmc.core.dates import without_schedule
 from diffmc.core.doubts import Doubt
 from diffmc.core.grid import preceding
 from diffmc.core.inputs import hosted
+from diffmc.core.limits import MAX_COMPILED_TABLE, bounded_schedules, check_table
 from diffmc.core.methods import holds_users_class
 from diffmc.core.model import Model
 from diffmc.core.modules import made
@@ -129,8 +130,12 @@ class Holdings(eqx.Module):
         """
         groups: dict[tuple[Hashable, Hashable], list[Any]] = {}
         markets: dict[Hashable, list[Observable]] = {}
+        check_table((len(seen), "dates"), (len(products), "products"))
+        prepared = list(bounded_schedules(entry_of(product, model) for product in products))
+        paid = sum(calendar.payments.date.size for _, calendar in prepared)
+        check_table((len(seen), "dates"), (paid, "payments"), MAX_COMPILED_TABLE)
         for i, product in enumerate(products):
-            (own, calendar), name = entry_of(product, model), type(product).__name__
+            (own, calendar), name = prepared[i], type(product).__name__
             observe = jax.tree.map(
                 lambda x, name=name: _as_it_happens(name, x),
                 calendar.observe,

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from diffmc.core.limits import check_table
 from diffmc.core.methods import is_users, note
 from diffmc.core.model import Model
 from diffmc.core.modules import edited
@@ -80,6 +81,7 @@ def to_remember(product: Product, model: Model, observe: Any, dates: np.ndarray)
     stated = type(product).path_state is not Product.path_state
     if spots and len(seen) <= 1 and model.assets is None and not stated:
         return None
+    check_table((len(dates), "dates"), (sum(r.date.size for r in requests), "observations"))
 
     def frozen(entry: Any) -> Frozen | None:
         return _frozen(model, entry, dates) if is_observable(entry) else None

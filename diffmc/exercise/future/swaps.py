@@ -8,7 +8,7 @@ import numpy as np
 from diffmc.core.arrays import numpy_for
 from diffmc.core.grid import preceding, reached
 from diffmc.core.inputs import hosted
-from diffmc.core.limits import check_path_size
+from diffmc.core.limits import bounded_schedules, check_path_size, check_table
 from diffmc.core.model import Model
 from diffmc.core.modules import made
 from diffmc.core.observables import Observable
@@ -40,12 +40,14 @@ def is_known(model: Model, product: Product, dates: np.ndarray) -> bool:
         return False
     edges = product._coupons(model).edges
     inside = dates[(dates > edges[0]) & (dates < edges[-1])]
+    check_table((len(inside), "dates"), (len(edges) - 1, "periods"))
     return bool(np.all(abs(inside[:, None] - edges).min(1) < 1e-10))
 
 
 def _legs(model: Model, swaps: Sequence[Swap], weights: Any) -> Legs:
     """The dates are worked out swap by swap, and the numbers for all at once."""
-    floating, fixed = zip(*((x._coupons(model), x._fixed(model)) for x in swaps), strict=True)
+    both = bounded_schedules((x._coupons(model), x._fixed(model)) for x in swaps)
+    floating, fixed = zip(*both, strict=True)
     begun = np.array([x._known is not None and x.start <= 0 for x in swaps])
     numbers = [x.strike for x in swaps], [x._known if b else 1.0 for x, b in zip(swaps, begun)]  # noqa: B905
     xp = numpy_for(weights, *numbers[0], *numbers[1])
@@ -75,6 +77,7 @@ def _on_tenor(model: Model, legs: Legs, dates: np.ndarray) -> Observable:
     times, places = np.unique(
         model.tenor.index(np.r_[legs.payments, legs.starts]), return_inverse=True
     )
+    check_table((len(dates), "dates"), (len(times), "payment dates"))
     counts = np.r_[preceding(dates, legs.payments), reached(dates, legs.starts)]
     xp, shape = numpy_for(legs.amounts, legs.notionals), (len(dates) + 1, len(times))
     flows, cells = xp.concatenate([legs.amounts, legs.notionals]), counts * len(times) + places
@@ -102,6 +105,7 @@ def _around(starts: np.ndarray, needed: np.ndarray, dates: np.ndarray) -> np.nda
 def _on_any_dates(legs: Legs, dates: np.ndarray, compounded: bool) -> Swaps:
     owed, unfixed = preceding(dates, legs.payments), reached(dates, legs.starts)
     lengths = np.maximum(preceding(dates, legs.ends) - unfixed, 0)
+    check_table((len(dates), "dates"), (lengths.sum() / len(dates), "running periods"))
     periods = np.repeat(np.arange(len(lengths)), lengths)
     rows = unfixed[periods] + np.arange(len(periods)) - (np.cumsum(lengths) - lengths)[periods]
     order, counts = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=len(dates))
