@@ -8,6 +8,7 @@ import numpy as np
 
 from diffmc.core.curve import knots_of
 from diffmc.core.inputs import Numbers, as_duration, as_static, concrete
+from diffmc.core.limits import check_count, in_figures
 from diffmc.core.padding import repeating_last, rounded_up
 from diffmc.market.surface import FittedSurface
 from diffmc.models.cells import Cells
@@ -20,6 +21,7 @@ DEFAULT_STEP = 1 / 32
 _ROOTS = 12  # periods from today to any expiry at that step, even in the square root of time
 _APART = 10 * INSTANT  # times that are closer count as one
 _MOST_PERIODS = 1024
+_MOST_SPOTS = 4096
 _MOST_BREAKS = 32  # of a grid's times. Beyond that many they are taken to sample a smooth surface.
 _EARLY = 1 / 4  # of the horizon: options are repriced from then on, though no expiry is so soon
 _CORE, _REACH = 0.15, 2.5  # vols, for the first expiry's even nodes and the last one's farthest
@@ -76,8 +78,8 @@ def _cut(start: float, end: float, step: float) -> np.ndarray:
     low, high = clock(start), clock(end)
     if high > _MOST_PERIODS:
         raise ValueError(
-            f"a fit to {end:g} years with max_step = {step:g} needs {STEPS * high:,.0f} steps; the "
-            f"limit is {STEPS * _MOST_PERIODS:,}"
+            f"a fit to {end:g} years with max_step = {step:g} needs {in_figures(STEPS * high)} "
+            f"steps; the limit is {STEPS * _MOST_PERIODS:,}"
         )
     ticks = np.linspace(low, high, max(math.ceil(high - low - 1e-6), 1) + 1)[1:-1]
     early = np.minimum(ticks, clock(turn))
@@ -108,6 +110,8 @@ class Mesh(NamedTuple):
     ) -> "Mesh":
         ends = np.unique(np.concatenate([[0, first, horizon], jumps, turns]).clip(max=horizon))
         ends = ends[np.append(np.diff(ends) > _APART, True)]
+        what = "times at which they change, up to the horizon"
+        check_count("surface and heston", len(ends) - 1, what, _MOST_PERIODS)
         times = np.concatenate([[0], *(_cut(*pair, step) for pair in itertools.pairwise(ends))])
         times = times[np.append(True, np.diff(times) > 3 * INSTANT)]  # or they would make a jump
         count = len(times) - 1
@@ -143,10 +147,12 @@ def nodes_for(
     horizon = float(expiries.max()) if horizon is None else as_duration("horizon", horizon)
     if horizon < 100 * _APART:
         raise ValueError(f"horizon must be at least {100 * _APART:g} years; got {horizon:g}")
+    _cut(0, horizon, step)  # refuses a horizon that is too far, before it spoils the spots
     first = float(np.clip(expiries.min(initial=horizon), 1e-4 * horizon, _EARLY * horizon))
     if spots is None:
         spots = _default_spots(surface, concrete(heston.spot), first, horizon)
     spots = as_static("spots", spots, [1])
+    check_count("spots", len(spots), "nodes", _MOST_SPOTS)
     if len(spots) < 2 or not (np.isfinite(spots).all() and (np.diff(spots, prepend=0) > 0).all()):
         raise ValueError(f"spots must be two or more, positive and increasing; got {spots}")
     turns = np.concatenate([knots_of(x) for x in heston._parameters])
