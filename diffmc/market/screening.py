@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diffmc.core.days import years
+from diffmc.core.limits import MAX_SMILE, check_count
 from diffmc.market import black
 from diffmc.market.columns import Columns
 from diffmc.market.convexity import contradicted
@@ -13,6 +14,7 @@ from diffmc.market.pde import FARTHEST
 
 _UNSPREAD_VOL = 0.005  # how far a price with no spread may be out of line before it is dropped
 _WILD_RATE = 1.0
+_MOST_EXPIRIES = 1024
 
 
 class Screened(NamedTuple):
@@ -82,6 +84,9 @@ def screened(rows: Columns, reasons: np.ndarray, today: np.datetime64) -> Screen
     """``reasons`` holds those already known, and is filled in."""
     rows = rows | {"time": years(rows["expiry"], today), "vol": np.full(len(reasons), np.nan)}
     _drop_unusable(rows, reasons)
+    counts = np.unique(rows["time"][reasons == ""], return_counts=True)[1]
+    check_count("table", len(counts), "expiries", _MOST_EXPIRIES)
+    check_count("table", counts.max(initial=0), "quotes of one expiry", MAX_SMILE)
     forwards = _forwards(rows, reasons)
     for time, forward, discount in np.c_[
         forwards["time"], forwards["forward"], forwards["discount"]

@@ -20,6 +20,7 @@ from diffmc.core.checked import Rule, number, static
 from diffmc.core.doubts import warn
 from diffmc.core.grid import Times
 from diffmc.core.inputs import Numbers, as_array, as_positive, as_static, check_type
+from diffmc.core.limits import MAX_SMILE, check_count
 from diffmc.core.modules import edited
 from diffmc.core.tables import format_table
 from diffmc.market import black
@@ -228,6 +229,8 @@ def fit_surface(chain: Chain, *, smoothing: float = 1.0) -> FittedSurface:
     smoothing, count = as_positive("smoothing", smoothing), len(chain._forwards["time"])
     if count > _MOST_EXPIRIES:
         raise ValueError(f"chain must have at most {_MOST_EXPIRIES} expiries; got {count:,}")
+    counts = np.unique(chain._quotes["time"], return_counts=True)[1]
+    check_count("chain", counts.max(), "quotes of one expiry", MAX_SMILE)
     problems, logs = zip(*_slices(chain, smoothing, Slice.solved), strict=True)
     source = Source(chain, smoothing, np.stack([problem.knots for problem in problems]))
     surface = FittedSurface(as_array("vols", np.exp(logs)), source)

@@ -16,11 +16,13 @@ from diffmc.core.days import as_day
 from diffmc.core.extras import optional
 from diffmc.core.inputs import Numbers, as_choice, check_type
 from diffmc.core.labels import Axis, aligned, following
+from diffmc.core.limits import check_count
 from diffmc.core.rows import Rows
 
 _TENOR = re.compile(r"(?:(\d+)Y)?(?:(\d+)M)?|(\d+)([DW])")
 _AGREEMENT = re.compile(r"(\d+)M?[X×](\d+)M?")
 _MOST_MONTHS = 1200
+_MOST_TENORS = 512
 
 
 class _Index(NamedTuple):
@@ -129,6 +131,7 @@ def swap_curve(
     check_type("discount", discount, (Curve, type(None)), "a Curve or None")
     if np.ndim(tenors) != 1 or not len(tenors):
         raise ValueError(f"tenors must be a sequence, such as ['ON', '1Y']; got {tenors!r}")
+    check_count("tenors", len(tenors), "entries", _MOST_TENORS)
     named = Axis.of_labels("tenors", list(tenors))
     if set(Axis.of("rates", rates).labels) & set(named.labels):
         rates = following(named, "rates", rates)
