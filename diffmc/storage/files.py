@@ -14,6 +14,7 @@ import jax
 
 from diffmc.core.doubts import warn
 from diffmc.core.inputs import check_type
+from diffmc.core.limits import MAX_SAVED, check_count
 from diffmc.storage.kind import Unknown
 from diffmc.storage.values import Json, decoded, encoded
 
@@ -89,6 +90,7 @@ def save(path: str | os.PathLike[str], thing: Any) -> None:
         data = _text(header | {"contents": contents})
     except RecursionError:
         raise ValueError("thing cannot be saved: it holds itself, or is nested too deep") from None
+    check_count("a saved file", len(data), "bytes", MAX_SAVED)
     _replace(name, data)
 
 
@@ -138,6 +140,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     name = _as_name(path)
     try:
+        check_count("a saved file", os.path.getsize(name), "bytes", MAX_SAVED)
         contents = _contents(Path(name).read_bytes())
     except ValueError as error:
         raise ValueError(f"cannot load {name!r}: {error}") from None
