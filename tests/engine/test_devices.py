@@ -1,18 +1,11 @@
-import json
-import os
-import socket
-import subprocess
-import sys
-import time
-
 import jax
 import numpy as np
 import pytest
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 import diffmc as dm
-from tests.engine.cluster import HEARTBEAT_SECONDS, answers, figures, problem
-from tests.helpers import ROOT, assert_trees_close
+from tests.engine.cluster import HEARTBEAT_SECONDS, answers, figures, problem, report_of, started
+from tests.helpers import assert_trees_close
 
 pytestmark = pytest.mark.quick
 
@@ -75,36 +68,14 @@ def test_inside_a_users_shard_map_each_device_prices_its_own_model():
 
 @pytest.fixture
 def cluster(tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    direct = {name: x for name, x in os.environ.items() if not name.lower().endswith("_proxy")}
-    logs, processes = [tmp_path / f"{number}.log" for number in range(2)], []
-    try:
-        for number, log in enumerate(logs):
-            own = map(str, (port, number, log.with_suffix(".json")))
-            command = [sys.executable, "-m", "tests.engine.cluster", *own]
-            with log.open("w") as output:
-                settings = {"cwd": ROOT, "env": direct, "stdout": output, "stderr": output}
-                processes.append(subprocess.Popen(command, **settings))
-        yield processes, logs
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
-
-
-def report(process, log):
-    path, deadline = log.with_suffix(".json"), time.monotonic() + 600
-    while not path.exists() and process.poll() is None and time.monotonic() < deadline:
-        time.sleep(0.1)
-    assert path.exists(), log.read_text()
-    return json.loads(path.read_text())
+    with started(tmp_path) as running:
+        yield running
 
 
 def test_two_processes_give_one_processs_answers_and_fail_together(cluster):
     (first, second), logs = cluster
     expected = answers()
-    reports = [report(*pair) for pair in zip((first, second), logs, strict=True)]
+    reports = [report_of(*pair) for pair in zip((first, second), logs, strict=True)]
     for number, found in enumerate(reports):
         assert found["devices"] == 4
         for name, numbers in expected.items():
