@@ -1,9 +1,15 @@
-"""How running and compiling grow with the paths, steps, rates and products, and with two cores."""
+"""How running and compiling grow with the paths, steps, rates and products, and with two cores.
+
+With ``--features``: how the time and the memory of fits, exposure and composed models grow.
+"""
 
 import argparse
 import contextlib
 import multiprocessing
 import os
+import resource
+import warnings
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -45,6 +51,104 @@ SHARED = {
     "Asian": (dm.price, asian_benchmark, {"paths": 2**20}),
     "Heston": (dm.price, heston_benchmark, {"paths": 2**18, "max_step": 1 / 64}),
 }
+
+
+def dates(count: int, end: float = 1.0) -> np.ndarray:
+    return end * np.arange(1, count + 1) / count
+
+
+def heston() -> dm.Heston:
+    return dm.Heston(100, 0.04, 1.5, 0.04, 0.3, -0.7, 0.03)
+
+
+def rough(steps: int) -> Callable[[], object]:
+    model = dm.RoughBergomi(100, 0.04, 1.9, 0.07, -0.9, 0.03)
+    return partial(dm.price, model, dm.European(100, 1), key=0, paths=2**14, max_step=1 / steps)
+
+
+def assets(count: int) -> Callable[[], object]:
+    model, basket = dm.Assets([heston()] * count, 0.5), dm.Basket(100, 1, np.ones(count) / count)
+    return partial(dm.price, model, basket, key=0, paths=2**14, max_step=1 / 32)
+
+
+def leverage(particles: int) -> Callable[[], object]:
+    surface = dm.VolGrid([0, 1], [70, 130], [[0.24, 0.18]] * 2)
+    return partial(dm.fit_leverage, heston(), surface, key=0, particles=particles)
+
+
+def swaps_cva(count: int = 40, paths: int = 2**16) -> Callable[[], object]:
+    """Ten swaps, whose future values are exact."""
+    book = dm.Portfolio([dm.Swap(0.03, 0, n, ("payer", "receiver")[n % 2]) for n in range(1, 11)])
+    cva = dm.CVA(book, dates(count, 10), 0.02, 0.4)
+    return partial(dm.price, dm.HullWhite(0.03, 0.1, 0.01), cva, key=0, paths=paths)
+
+
+def option_cva(count: int) -> Callable[[], object]:
+    """Its future values are regressed."""
+    cva = dm.CVA(dm.European(100, 1), dates(count, 0.99), 0.02, 0.4)
+    return partial(dm.price, dm.BlackScholes(100, 0.2, 0.05), cva, key=0)
+
+
+def bermudan(count: int) -> Callable[[], object]:
+    option = dm.Bermudan(dm.European(40, 1, "put"), dates(count))
+    return partial(dm.price, dm.BlackScholes(36, 0.2, 0.06), option, key=0)
+
+
+def chain(quotes: int) -> Callable[[], object]:
+    """From a table of calls and puts at ten expiries to a fitted surface."""
+    axes = 36 * np.arange(1, 11), np.linspace(-2, 2, quotes // 20), [1, -1]
+    days, distance, sign = (x.ravel() for x in np.meshgrid(*axes))
+    deviation, kinds = 0.2 * np.sqrt(days / 365), np.where(sign > 0, "call", "put")
+    strikes, vols = 100 * np.exp(deviation * distance), 0.2 - 0.03 * np.tanh(deviation * distance)
+    terms = {"spot": 100, "strike": strikes, "expiry": days / 365, "vol": vols, "rate": 0.03}
+    calls, puts = (dm.analytic.black_scholes(**terms, kind=kind) for kind in ("call", "put"))
+    mids, today = np.where(sign > 0, calls, puts), np.datetime64("2026-01-30")
+    table = {"expiry": today + days.astype("m8[D]"), "strike": strikes, "kind": kinds}
+    table |= {"bid": mids - 0.01, "ask": mids + 0.01}
+    return lambda: dm.market.fit_surface(dm.market.Chain(table, today=today))
+
+
+# The usual size, the larger one, and from a size to the call. Particles come in powers of two.
+FEATURES = {
+    "steps, RoughBergomi": (128, 1280, rough),
+    "models in Assets": (3, 30, assets),
+    "particles, fit_leverage": (2**16, 2**19, leverage),
+    "dates, CVA of swaps": (40, 400, swaps_cva),
+    "paths, CVA of swaps": (2**16, 10 * 2**16, partial(swaps_cva, 40)),
+    "dates, CVA of an option": (12, 120, option_cva),
+    "dates, Bermudan": (50, 500, bermudan),
+    "quotes, Chain and fit_surface": (2000, 20_000, chain),
+}
+
+
+def measured(name: str, size: int, rounds: int) -> tuple[float, float, float]:
+    """In a fresh process: the first call's seconds, a warm one's, and the peak megabytes."""
+    dm.setup()
+    warnings.simplefilter("ignore", dm.DiffmcWarning)
+    job = FEATURES[name][2](size)
+    first, warm = seconds(job), min(seconds(job) for _ in range(rounds))
+    return first, warm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+
+
+def features(words: list[str], rounds: int) -> str:
+    """Those whose names hold one of the words, or with none all."""
+    rows = []
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for name, (*sizes, _) in FEATURES.items():
+            if words and not any(word in name for word in words):
+                continue
+            found = [pool.apply(measured, (name, size, rounds)) for size in sizes]
+            first, warm, peak = np.transpose(found)
+            rows.append(
+                [
+                    "{:,} → {:,} {}".format(*sizes, name),
+                    "{:.3g} → {:.3g}".format(*warm),
+                    f"{warm[1] / warm[0]:.1f}",
+                    "{:.0f} → {:.0f}".format(*peak),
+                    "{:.1f} → {:.1f}".format(*first),
+                ]
+            )
+    return format_table(["size", "warm, s", "ratio", "peak MB", "first call, s"], rows)
 
 
 def growth(rounds: int) -> str:
@@ -104,8 +208,14 @@ def two_cores(rounds: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=7)
-    rounds = parser.parse_args().rounds
+    parser.add_argument("--rounds", type=int, help="by default 7, or 2 with --features")
+    parser.add_argument("--features", nargs="*", metavar="WORD", help="all, or those so named")
+    options = parser.parse_args()
+    if options.features is not None:
+        pin_to_one_core()
+        print(machine(), features(options.features, options.rounds or 2), sep="\n\n")
+        return
+    rounds = options.rounds or 7
     print(machine(), two_cores(rounds), sep="\n\n", end="\n\n", flush=True)
     pin_to_one_core()
     dm.setup()
