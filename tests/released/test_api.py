@@ -30,7 +30,7 @@ MODULES = [dm, dm.analytic, dm.extend, dm.market, dm.plot]
 RESULTS = [
     *(dm.Estimate, dm.Greeks, dm.Multilevel, dm.MultilevelStudy, dm.Calibration, dm.Comparison),
     *(dm.FittedSampler, dm.Integrand, dm.DiffmcWarning, dm.extend.TimeGrid, dm.extend.Stepping),
-    *(dm.extend.Block, dm.extend.Space, dm.market.FittedSurface),
+    *(dm.extend.Block, dm.extend.Space, dm.market.FittedSurface, dm.Exposure),
 ]
 PARTS = {dm.FittedSampler: {"points", "rotations", "proposal"}}  # of types that are not public
 UNNAMED = [Bridges, Law, Levels, Sensitivities, Trial]
@@ -39,7 +39,7 @@ UNNAMED = [Bridges, Law, Levels, Sensitivities, Trial]
 def signature(function):
     own = inspect.signature(function)
     parameters = [p.replace(annotation=p.empty) for p in own.parameters.values()]
-    kept = [p for p in parameters if p.name not in ("self", "cls")]
+    kept = [p for p in parameters if p.name not in ("self", "cls") and not p.name.startswith("_")]
     return str(own.replace(parameters=kept, return_annotation=own.empty))
 
 
