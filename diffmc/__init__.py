@@ -82,7 +82,7 @@ from diffmc.storage.files import load, save
 
 _pickles.install()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CVA",

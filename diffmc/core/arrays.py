@@ -94,7 +94,7 @@ def after_steps(start: Any, x: Array, steps: Any) -> Array:
 
 
 def short_sum(x: Array, axis: int) -> Array:
-    """``x.sum(axis)``, where a few terms are added one by one, which fuses with what is around it."""
+    """``x.sum(axis)``, with a few terms added one by one, so that XLA fuses them."""
     if not 0 < x.shape[axis] <= _FEW_TERMS:
         return x.sum(axis)
     return functools.reduce(jnp.add, jnp.unstack(x, axis=axis))

@@ -22,5 +22,5 @@ MODELS = {
 def test_greeks_equal_jaxs_gradient(name):
     model, settings = MODELS[name](), {"key": 0, "paths": 1024, "max_step": 0.25}
     gradient = jax.grad(lambda model: dm.price(model, BOOK, **settings).value)(model)
-    found = dm.greeks(model, BOOK, **settings).model
+    found = dm.greeks(model, BOOK, **settings).value
     assert_trees_close(jax.tree.leaves(found), jax.tree.leaves(gradient), rtol=1e-8)

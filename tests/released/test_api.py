@@ -1,7 +1,8 @@
 """The public names and signatures, which every later release must keep.
 
-``tests/api.txt`` lists those of commit 43a2baf, and is never edited. ``added.txt`` lists the lines
-that are new or longer since; ``python -m tests.released.test_api`` prints it.
+``tests/api.txt`` lists those of commit 43a2baf, and ``api_0_2.txt`` the lines that 0.2.0 adds or
+lengthens. Neither is ever edited. ``python -m tests.released.test_api`` prints the lines that are
+in neither, from which a later release's file is made.
 """
 
 import dataclasses
@@ -24,7 +25,8 @@ from diffmc.risk.result import Sensitivities
 pytestmark = pytest.mark.quick
 
 TESTS = Path(__file__).parents[1]
-RELEASED = (TESTS / "api.txt").read_text(encoding="utf-8").splitlines()
+FILES = [TESTS / "api.txt", *sorted(TESTS.glob("released/api_*.txt"))]
+RELEASED = [line for path in FILES for line in path.read_text(encoding="utf-8").splitlines()]
 MODULES = [dm, dm.analytic, dm.extend, dm.market, dm.plot]
 # Users meet these, but do not make them.
 RESULTS = [
@@ -135,14 +137,14 @@ def test_a_broken_signature_would_be_noticed(new):
 
 
 def test_nothing_has_become_public_by_accident():
-    pinned = Path(__file__).with_name("added.txt").read_text(encoding="utf-8")
-    assert added() == pinned.splitlines()
+    assert added() == []
 
 
 @pytest.mark.parametrize(
     ("pattern", "digest"),
     [
         ("api.txt", "ef807976be6eea5a"),
+        ("released/api_0_2.txt", "924bfc1fad45171b"),
         ("stored/format1.pickle", "a465fc4291e6658e"),
         ("stored/format1_fitted.pickle", "46734671ffbb199c"),
         ("released/manual/*.py", "80483da98bcfd041"),

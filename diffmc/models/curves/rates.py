@@ -47,9 +47,9 @@ def by_period(forwards: Numbers, vols: Numbers, accrual: Numbers) -> tuple[Numbe
 
 
 def as_accrual(accrual: Numbers, periods: int) -> float | tuple[float, ...]:
+    if not np.iterable(accrual) or isinstance(accrual, str):
+        return as_duration("accrual", accrual)
     lengths = as_static("accrual", accrual, [0, 1])
-    if lengths.ndim == 0:
-        return as_duration("accrual", lengths)
     if len(lengths) != periods:
         raise ValueError(
             f"accrual must be one number or one for each of the {periods} forwards; "
