@@ -8,7 +8,7 @@ import numpy as np
 import diffmc as dm
 from experiments import peers
 from experiments.style import markdown, three_digits
-from experiments.timing import machine, pin_to_one_core
+from experiments.timing import machine, pin_to_one_core, seconds
 
 TRUE = 4.4778  # by backward quadrature; Longstaff and Schwartz (2001) print 4.478
 
@@ -43,6 +43,7 @@ def main() -> None:
     def quantlibs(paths, key):
         return peers.quantlib_bermudan(model, dm.Bermudan(put, dates), paths, paths // 4, key)
 
+    cold = seconds(lambda: ours(2**14, 0))
     sides = {
         "diffmc": curve(ours, [2**13, 2**14, 2**16], keys),
         "QuantLib": curve(quantlibs, [2**14, 2**16, 2**18], keys),
@@ -53,6 +54,7 @@ def main() -> None:
         for paths, took, error in points
     ]
     print(machine(), markdown(["", "Paths", "ms", "Error"], rows), sep="\n")
+    print(f"diffmc's first call: {cold:.1f} s")
 
     def time_to(points, error):
         _, times, errors = np.log(points).T

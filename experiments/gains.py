@@ -88,7 +88,7 @@ def main() -> None:
     parts = {title(table): [g for g in gains if g.table == table] for table in tables}
     parts["All but flex caps"] = [g for g in gains if g.table != "ghs_exhibit11"]
     header = ["", "Rows", "Best printed", "Sobol", "Auto", "Auto / printed"]
-    header += ["Least Auto / printed", "The same by its errors", "Least Auto / Sobol"]
+    header += ["Least Auto / printed", "Least Auto / printed, from `stderr`", "Least Auto / Sobol"]
     print(f"Medians of variance ratios. Each row is in {options.out}.\n")
     print(markdown(header, [summary(name, part) for name, part in parts.items() if part]))
 

@@ -142,7 +142,14 @@ def main() -> None:
         for name in options.only:
             old, new = (side(Path(folder), name, options.keys) for folder in (earlier, root))
             rows += [row(f"{name}, {k}", old[k], new[k], options.keys) for k in new]
-    header = ["", "Error before", "Error", "Time over before", "Gain", "Means apart, in errors"]
+    header = [
+        "",
+        "Baseline's error",
+        "Error",
+        "Time / baseline's",
+        "Gain",
+        "Means apart, in errors",
+    ]
     print(machine(), markdown([*header, "Covered, %"], rows), sep="\n")
 
 

@@ -69,6 +69,15 @@ def take_rows(x: Array, index: Any) -> Array:
     return rows.reshape(shape) if stride else jnp.broadcast_to(rows[0], shape)
 
 
+def row_at(rows: Any, i: Array) -> Any:
+    """Row ``i`` of every leaf, inside a loop."""
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), rows)
+
+
+def with_row(rows: Any, i: Array, row: Any) -> Any:
+    return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, i, 0), rows, row)
+
+
 def running_sum(x: Array) -> Array:
     """The cumulative sum over the first axis: on a CPU, several times faster than ``cumsum``."""
     return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros(x.shape[1:], x.dtype), x)[1]

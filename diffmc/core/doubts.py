@@ -10,8 +10,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from diffmc.core.arrays import numpy_for
-
 
 class DiffmcWarning(UserWarning):
     """A result or an input is doubtful. The message says why, and what to do."""
@@ -173,7 +171,7 @@ def explained(flags: ArrayLike, nonfinite: ArrayLike, paths: int) -> dict[Doubt,
 
 def flag(doubt: Doubt, applies: ArrayLike) -> Array:
     """The doubt's bit where it applies, and zero elsewhere."""
-    return numpy_for(applies).where(applies, np.int32(doubt.value), np.int32(0))
+    return jnp.where(applies, jnp.int32(doubt.value), jnp.int32(0))
 
 
 def warn(message: str) -> None:

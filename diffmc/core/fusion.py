@@ -25,6 +25,8 @@ def kept(x: Array) -> Array:
 
     XLA never repeats a division. It cannot tell that this one is by 1, but LLVM can, and drops it.
     """
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return x
     bits = lax.bitcast_convert_type(x, np.dtype(f"uint{8 * x.dtype.itemsize}"))
     return x / (1 + (bits >> (8 * x.dtype.itemsize - 1) >> 1).astype(x.dtype))
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from diffmc.core.arrays import broadcasting, recomputed
+from diffmc.core.arrays import broadcasting, recomputed, row_at, with_row
 from diffmc.core.fusion import sharing
 from diffmc.core.linear import applied_to
 
@@ -44,23 +44,18 @@ def map_rows(fn: Callable[[Any], Any], rows: Any, count: Array) -> Any:
     return scan_rows(lambda _, row: (None, fn(row)), None, rows, count)[1]
 
 
-def _row(rows: Any, i: Array) -> Any:
-    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), rows)
-
-
 def scan_rows(
     body: Callable[..., Any], start: Any, rows: Any, count: Array, back: bool = False
 ) -> Any:
     """Like ``lax.scan``, over the first ``count`` rows. It has no reverse mode."""
     length, count = len(jax.tree.leaves(rows)[0]), count.astype(jnp.uint32)
     body = jax.jit(body, inline=True)  # traced once, for its shapes and for the loop
-    shapes = jax.eval_shape(body, start, _row(rows, count - 1))[1]
+    shapes = jax.eval_shape(body, start, row_at(rows, count - 1))[1]
 
     def advance(i: Array, carried: tuple[Any, Any]) -> tuple[Any, Any]:
         i = count - 1 - i if back else i
-        state, output = body(carried[0], _row(rows, i))
-        put = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
-        return state, jax.tree.map(put, carried[1], output)
+        state, output = body(carried[0], row_at(rows, i))
+        return state, with_row(carried[1], i, output)
 
     empty = jax.tree.map(lambda y: jnp.zeros((length, *y.shape), y.dtype), shapes)
     return lax.fori_loop(jnp.uint32(0), count, advance, (start, empty))

@@ -77,8 +77,12 @@ _judged_in_a_program = jax.jit(judge_all)
 def _run_once(work: tuple[Integrand, Job], run: Run) -> tuple[Found, Array, Suspicions]:
     """The estimates, the largest path of each value, and where else to look for doubts."""
     readings, suspicions = _whole(work, run if is_transformed() else OpenRun.of(run))
-    judge = _judged_in_a_program if is_transformed() else judged
-    arrays = judge(readings, run.key, run.paths, run.layout.size > 2)
+    facts = readings, run.key, run.paths, run.layout.size > 2
+    if is_transformed():
+        arrays = _judged_in_a_program(*facts)
+    else:
+        with jax.default_device(suspicions.wide.addressable_shards[0].device):
+            arrays = judged(*facts)
     return as_estimates(arrays, run.layout), readings["value"].tally.sizes.peak, suspicions
 
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from diffmc.core.arrays import matmul, nonzero
+from diffmc.core.fusion import kept
 from diffmc.core.loops import scan_rows
 from diffmc.exercise.carry import Carry
 from diffmc.exercise.regressions import Paths, default_basis, shocks_along
@@ -57,7 +58,8 @@ class Pilot(NamedTuple):
             return lax.dynamic_slice(x, [jnp.asarray(i, np.int32) for i in corner], sizes)[:, 0]
 
         paths = (self.stop - self.start) * self.chunks.deflators.shape[-1]
-        return joined(jax.tree.map(read, self.chunks), paths)
+        # Kept, or each reader would work out every path's place among the chunks again.
+        return jax.tree.map(kept, joined(jax.tree.map(read, self.chunks), paths))
 
 
 class _Outcome(NamedTuple):

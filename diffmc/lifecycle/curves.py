@@ -26,8 +26,13 @@ def _later(terms: Terms, times: str, *columns: str) -> Terms:
         raise ValueError(f"{times} must reach beyond today")
 
     def rows(name: str) -> Any:
-        if kept.all() or np.shape(value := terms[name])[:1] != own.shape:
+        if kept.all() or not np.ndim(value := terms[name]):
             return terms[name]
+        if len(value) != len(own):
+            raise ValueError(
+                f"{name} must have an entry for each of the {len(own)} {times}, those up to today "
+                f"included; got {len(value)}"
+            )
         return value[kept].reset_index(drop=True) if axes_of(value) else _numbers(name, value)[kept]
 
     return terms | {times: own[kept]} | {name: rows(name) for name in columns}

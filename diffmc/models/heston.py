@@ -37,6 +37,7 @@ from diffmc.models.heston_steps import (
     Euler,
     Milstein,
     QuadraticExponential,
+    by_step_and_shared,
     psi_at_zero,
 )
 from diffmc.models.paths.motion import Brownian, FineNormals, Motion, Path, Traits
@@ -151,7 +152,7 @@ class StochasticVariance(AssetModel):
 
             start = jnp.broadcast_to(v0, z.shape[-1:])
             # Split here: slicing inside the loop stops JAX 0.10 from vectorising the step.
-            own, shared = eqx.partition(steps, lambda x: x.ndim > 1)
+            own, shared = by_step_and_shared(steps)
             inputs = own, (z[:, 0], z[:, 1])
             taken = scan_steps(advance, (start, jnp.zeros_like(start)), shared, inputs, grid._count)
             variance, deviation = jnp.maximum(taken.variance, 0), safe_sqrt(taken.spread)

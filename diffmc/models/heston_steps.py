@@ -1,7 +1,8 @@
 """One step of Heston's model: from ``v`` and two normals to ``v′`` and ``Δ log(S/F)``."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -24,6 +25,11 @@ SCORED_PSI = 2.2  # up to this `psi_at_zero`, the QE scheme's derivatives are wh
 def psi_at_zero(kappa: Array, theta: Array, vol_of_vol: Array) -> Array:
     """A step's variance over its squared mean, from zero. Above 1, the variance reaches zero."""
     return lax.stop_gradient(vol_of_vol**2 / (2 * kappa * theta + 1e-12))
+
+
+def by_step_and_shared(steps: Any) -> tuple[Any, Any]:
+    """A scheme's numbers, which have an axis for the paths, parted by whether they have steps."""
+    return eqx.partition(steps, lambda x: x.ndim > 1)
 
 
 def _tail(x: Array) -> Array:

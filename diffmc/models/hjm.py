@@ -26,7 +26,8 @@ from diffmc.core.model import Normals, Simulation
 from diffmc.core.observables import Observable
 from diffmc.core.stepping import Stepping
 from diffmc.models.curves import rates
-from diffmc.models.curves.evolution import Dynamics, Row, evolve_curve
+from diffmc.models.curves.dynamics import Dynamics, Row
+from diffmc.models.curves.evolution import evolve_curve
 from diffmc.models.curves.factors import Factors
 
 # Proportional vols send a few long paths to infinity. Their bonds are worthless well before this.

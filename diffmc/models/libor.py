@@ -39,7 +39,8 @@ from diffmc.core.rate_observables import Compounded
 from diffmc.core.special import fast_exp, reciprocal
 from diffmc.core.stepping import Stepping
 from diffmc.models.curves import rates
-from diffmc.models.curves.evolution import Dynamics, Row, evolve_curve
+from diffmc.models.curves.dynamics import Dynamics, Row
+from diffmc.models.curves.evolution import evolve_curve
 from diffmc.models.curves.factors import Factors
 
 

@@ -11,6 +11,7 @@ rate's interest and any discrete dividends come inside the loop.
 from collections.abc import Sequence
 from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -29,6 +30,7 @@ from diffmc.core.stepping import Stepping
 from diffmc.models.dividends import log_drop
 from diffmc.models.equity import AssetModel, graded_grid
 from diffmc.models.heston import Heston, unevenness
+from diffmc.models.heston_steps import by_step_and_shared
 from diffmc.models.leverage_steps import Leveraged, Profile, State
 from diffmc.models.paths.forwards import Forwards
 from diffmc.models.paths.motion import FineNormals, Motion, Path
@@ -100,8 +102,9 @@ class StochasticLocalVol(AssetModel):
         weighted = stepping.scheme == "qe" and stepping.derivatives != "path"
         shares = layout.mean_shares(grid.clock)
 
-        def advance(state: State, cells: Any, inputs: Any) -> Any:
-            step, z_variance, z_spot, growth, paid = inputs
+        def advance(state: State, shared: Any, inputs: Any) -> Any:
+            (cells, common), (own, profile, z_variance, z_spot, growth, paid) = shared, inputs
+            step = Leveraged(eqx.combine(own, common), profile)
             taken = step(
                 cells, state._replace(x=state.x + growth / 2), z_variance, z_spot, weighted
             )
@@ -117,8 +120,9 @@ class StochasticLocalVol(AssetModel):
             profiles, growth = Profile.of(layout.cells, rows), jnp.diff(trend, axis=0)
             growth = growth + z[:, 2] if z.shape[1] > 2 else growth  # by a random rate
             start = State.today(layout.cells, rows[:1].sum(0), v0, trend[0], z.shape[-1])
-            inputs = Leveraged(steps, profiles), z[:, 0], z[:, 1], growth, paid
-            taken, drops = scan_steps(advance, start, layout.cells, inputs, grid._count)
+            by_step, common = by_step_and_shared(steps)
+            inputs = by_step, profiles, z[:, 0], z[:, 1], growth, paid
+            taken, drops = scan_steps(advance, start, (layout.cells, common), inputs, grid._count)
             root, (variance, x, leverage) = safe_sqrt(taken.integral), taken.state
             path = Path(
                 x,

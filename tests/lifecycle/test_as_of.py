@@ -189,6 +189,8 @@ def test_curves_surfaces_and_the_models_that_hold_them():
     grid = dm.as_of(dm.VolGrid(DATES, [90, 110], vols), TODAY)
     np.testing.assert_allclose(grid.vols[0], (30 * vols[1] + 62 * vols[2]) / 92)
     assert dm.as_of(dm.Dividends(DATES[:2], 1), TODAY) is None
+    with pytest.raises(ValueError, match="an entry for each of the 4 times"):
+        dm.as_of(dm.Curve(DATES, [0.03, 0.04]), TODAY)
 
 
 def test_dated_quotes_are_matched_by_their_labels():

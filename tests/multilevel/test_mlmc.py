@@ -1,3 +1,4 @@
+import functools
 import warnings
 
 import jax
@@ -94,10 +95,10 @@ def test_savings_and_the_figure():
 
 
 def test_further_levels_share_the_first_ones_program():
-    problem = black_scholes(), CALL
-    dm.mlmc_study(*problem, key=0, max_level=2)
+    study = functools.partial(dm.mlmc_study, black_scholes(), CALL, key=0, scheme="milstein")
+    study(max_level=2)
     with reusing_programs():
-        levels = dm.mlmc_study(*problem, key=0, max_level=4).levels
+        levels = study(max_level=4).levels
     assert levels.beta == pytest.approx(2, abs=0.3)
 
 

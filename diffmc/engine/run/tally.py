@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from diffmc.core.arrays import broadcasting, numpy_for
-from diffmc.core.doubts import FATAL, Doubt, flag
+from diffmc.core.doubts import FATAL, Doubt
 from diffmc.core.estimate import Estimate
 from diffmc.core.modules import made
 from diffmc.sampling.random import Key, Stream, stream_key
@@ -98,6 +98,10 @@ class Reading(NamedTuple):
     rounding: Tally | None = None
 
 
+def _flag(doubt: Doubt, applies: Any) -> Any:
+    return applies * np.int32(doubt.value)
+
+
 def _judged(reading: Reading, paths: Any, stratified: Any) -> tuple[Array, ...]:
     (mean, stderr, sizes, _), value = reading.tally, reading.tally.mean + reading.known
     xp = numpy_for(*jax.tree.leaves((reading, paths, stratified)))
@@ -110,16 +114,14 @@ def _judged(reading: Reading, paths: Any, stratified: Any) -> tuple[Array, ...]:
     stderr = xp.where(tied, sizes.peak / paths, stderr)
 
     failed = (sizes.nonfinite > 0) | ~xp.isfinite(value) | ~xp.isfinite(stderr)
-    flags = reading.flags | flag(Doubt.NON_FINITE, failed)
-    flags = flags | flag(Doubt.NOTHING_PAID, ~paid & (value == 0) & reading.must_pay)
-    flags = flags | flag(Doubt.HEAVY_TAIL, (share > _HEAVY_SHARE) & (paths >= _FEW_PATHS))
+    flags = reading.flags | _flag(Doubt.NON_FINITE, failed)
+    flags = flags | _flag(Doubt.NOTHING_PAID, ~paid & (value == 0) & reading.must_pay)
+    flags = flags | _flag(Doubt.HEAVY_TAIL, (share > _HEAVY_SHARE) & (paths >= _FEW_PATHS))
     if reading.rounding is not None:
         rounding = abs(reading.rounding.mean) + 2 * eps * abs(value)
-        flags = flags | flag(Doubt.ROUNDING, (stderr > 0) & (2 * rounding > stderr))
+        flags = flags | _flag(Doubt.ROUNDING, (stderr > 0) & (2 * rounding > stderr))
     unpaid = flags & Doubt.NOTHING_PAID.value != 0
-    flags = flags & ~flag(
-        Doubt.POOR_EXERCISE, unpaid
-    )  # no policy could have done better on these paths
+    flags = flags & ~_flag(Doubt.POOR_EXERCISE, unpaid)  # no policy could have done better
     stderr = xp.where(unpaid, xp.inf, stderr)
     spoil = xp.where(flags & FATAL.value, np.nan, 1.0)  # a factor, which spoils derivatives too
     value, stderr, effective, share = (
