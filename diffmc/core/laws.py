@@ -7,11 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtr
 from jaxtyping import Float
 
 from diffmc.core.arrays import matmul
 from diffmc.core.breaks import indicator, with_derivatives
-from diffmc.core.special import normal_below, normal_density, quantile
+from diffmc.core.special import normal_density, quantile
 
 
 def coordinate(level: Array, log: bool) -> Array:
@@ -59,9 +60,9 @@ class Law(eqx.Module):
         random = deviation > 0
         d = sign * gap / jnp.where(random, deviation, 1)
         certain = indicator(gap) if sign > 0 else 1 - indicator(gap)
-        chance = jnp.where(random, normal_below(d), certain)
+        chance = jnp.where(random, ndtr(d), certain)
         if self.log:
-            share = jnp.where(random, normal_below(d + sign * deviation), certain)
+            share = jnp.where(random, ndtr(d + sign * deviation), certain)
             return chance, jnp.exp(self.mean + deviation**2 / 2) * share
         return chance, self.mean * chance + sign * deviation * normal_density(d)
 
@@ -75,9 +76,7 @@ class Law(eqx.Module):
         factors = len(self.normals)
         root = np.roots(np.r_[1, np.zeros(factors - 1), -1, -1]).real.max()
         steps = np.r_[1 / count, root ** -np.arange(1.0, factors)]
-        uniform = (
-            normal_below(self.normals) + jnp.asarray(np.outer(np.arange(count), steps) % 1)
-        ) % 1
+        uniform = (ndtr(self.normals) + jnp.asarray(np.outer(np.arange(count), steps) % 1)) % 1
         edge = jnp.finfo(uniform.dtype).eps
         normals = quantile(jnp.maximum(uniform, edge), jnp.maximum(1 - uniform, edge))
         draws = self.mean + matmul(normals, self.loadings.T)

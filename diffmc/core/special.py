@@ -149,7 +149,10 @@ def normal_density(x: Array) -> Array:
 
 @jax.custom_jvp
 def normal_below(x: Array) -> Array:
-    """``P(Z < x)``, to a relative 1e-11. JAX's ``ndtr`` takes four times the operations."""
+    """``P(Z < x)``, to a relative 1e-11. JAX's ``ndtr`` takes four times the operations.
+
+    It is not for a value that may be reported with no sampling error.
+    """
     size = jnp.minimum(abs(x), _FAR_OUT)
     tail = fast_exp(-size * size / 2) * scaled_tail(size)
     return jnp.where(x < 0, tail, 1 - tail)

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtr
 
 from diffmc.analytic.extremes import KNOCKS
 from diffmc.core.arrays import after_events, running_product
@@ -24,7 +25,7 @@ from diffmc.core.model import Model
 from diffmc.core.observables import Spot, Survival
 from diffmc.core.padding import if_used
 from diffmc.core.product import Memory, Route, Schedule
-from diffmc.core.special import normal_below, quantile
+from diffmc.core.special import quantile
 from diffmc.products.payouts import CALL_OR_PUT, mean_payout, payout
 from diffmc.products.watched import Watching, check_start, knock_memory, surviving_path
 
@@ -153,10 +154,8 @@ class Barrier(Watching):
         def survive(mean: Array, deviation: Array, normal: Array) -> tuple[Array, Array]:
             gap, random, normal = sign * (mean - level), deviation > 0, sign * normal
             reach = gap / jnp.where(random, deviation, 1)
-            chance = normal_below(reach)
-            safe = quantile(
-                normal_below(-reach) + chance * normal_below(normal), chance * normal_below(-normal)
-            )
+            chance = ndtr(reach)
+            safe = quantile(ndtr(-reach) + chance * ndtr(normal), chance * ndtr(-normal))
             return mean + sign * deviation * safe, jnp.where(random, chance, indicator(gap))
 
         chances, law, last = surviving_path(moves, survive, used)

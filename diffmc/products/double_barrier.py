@@ -11,6 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtr
 
 from diffmc.analytic.corridor import as_payout
 from diffmc.core.arrays import after_events, running_product
@@ -24,7 +25,7 @@ from diffmc.core.model import Model
 from diffmc.core.observables import Survival
 from diffmc.core.padding import if_used
 from diffmc.core.product import Memory, Schedule
-from diffmc.core.special import normal_below, quantile
+from diffmc.core.special import quantile
 from diffmc.products.payouts import CALL_OR_PUT, mean_payout, payout
 from diffmc.products.watched import Watching, check_start, knock_memory, surviving_path
 
@@ -151,12 +152,12 @@ class DoubleBarrier(Watching):
             low, high = ((x - mean) / jnp.where(random, deviation, 1) for x in (lower, upper))
             chance = jnp.where(
                 low > 0,
-                normal_below(-low) - normal_below(-high),
-                normal_below(high) - normal_below(low),
+                ndtr(-low) - ndtr(-high),
+                ndtr(high) - ndtr(low),
             )
             safe = quantile(
-                normal_below(low) + chance * normal_below(normal),
-                normal_below(-high) + chance * normal_below(-normal),
+                ndtr(low) + chance * ndtr(normal),
+                ndtr(-high) + chance * ndtr(-normal),
             )
             return mean + deviation * safe, jnp.where(random, chance, _inside(mean, lower, upper))
 

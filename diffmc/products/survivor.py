@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import ndtr
 from jaxtyping import Float
 
 from diffmc.core.arrays import nonzero, running_product
 from diffmc.core.breaks import indicator, least
 from diffmc.core.laws import Law
-from diffmc.core.special import normal_below, quantile
+from diffmc.core.special import quantile
 
 Logs = Float[Array, "*dates assets"]
 _LEAST_RISE = 0.05  # of an asset's deviation. Less would leave its jump nearly as sharp.
@@ -72,9 +73,7 @@ class Move(NamedTuple):
             return jnp.where(applies > 0, short, 1), jnp.where(applies > 0, reached, 0)
         gaps, random = level - (start + self.drift), self._is_random
         needed, known = -least(-gaps / jnp.where(random, self.rise, 1)), all_reach(gaps)
-        return jnp.where(random, normal_below(needed), 1 - known), jnp.where(
-            random, normal_below(-needed), known
-        )
+        return jnp.where(random, ndtr(needed), 1 - known), jnp.where(random, ndtr(-needed), known)
 
     def _end(self, start: Logs, below: Array, above: Array) -> Logs:
         return start + self.drift + self.rise * quantile(below, above)
@@ -85,8 +84,8 @@ class Move(NamedTuple):
         """The chance that all end at the level or above, and an end given that they do not."""
         short, reached = self.chances(start, level, applies)
         below, above = (
-            short * normal_below(self.normal),
-            reached + short * normal_below(-self.normal),
+            short * ndtr(self.normal),
+            reached + short * ndtr(-self.normal),
         )
         return reached, self._end(start, below, above)
 
@@ -100,7 +99,7 @@ class Move(NamedTuple):
         """
         low, (short, reached) = self.chances(start, lower)[0], self.chances(start, upper, applies)
         share = jnp.clip(lax.stop_gradient(low / nonzero(short)), _RAREST, 1 - _RAREST)
-        place = normal_below(self.normal)
+        place = ndtr(self.normal)
         under = place < share
         weight = jnp.where(under, low / share, (short - low) / (1 - share))
         below = low + weight * (place - share)
