@@ -26,5 +26,5 @@ def pytest_collection_modifyitems(items):
         usual = item.get_closest_marker("slow_except")
         if any(item.callspec.id in rare.args for rare in item.iter_markers("exhaustive_for")):
             item.add_marker("exhaustive")
-        if usual and item.callspec.id not in usual.args:
+        if not item.get_closest_marker("quick") or (usual and item.callspec.id not in usual.args):
             item.add_marker("slow")

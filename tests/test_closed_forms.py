@@ -92,7 +92,6 @@ CASES = [
 ]
 
 
-@pytest.mark.slow_except("black_scholes-1-40")
 @pytest.mark.parametrize(("draw", "expiry", "count"), CASES)
 def test_a_price_agrees_with_its_closed_form_or_is_doubted(draw, expiry, count):
     rng, sharp = np.random.default_rng(0), []

@@ -60,7 +60,6 @@ def test_device_count_changes_a_result_only_by_rounding():
     assert one == pytest.approx(five, rel=1e-12)
 
 
-@pytest.mark.slow
 def test_float32_is_stable_and_warns_when_rounding_rivals_the_error():
     fresh_python("""
         import warnings, pytest, jax.numpy as jnp, diffmc as dm

@@ -31,7 +31,6 @@ SAMPLES = {
 
 
 @pytest.mark.parametrize("table", SAMPLES)
-@pytest.mark.slow_except("capriotti_table3", "feng_knock_in")
 @pytest.mark.exhaustive_for(
     "ghs_exhibit8",
     "ghs_exhibit9",
@@ -119,7 +118,6 @@ def test_the_flex_caps_surrogate_follows_the_papers_rule():
     np.testing.assert_allclose(ours, expected, rtol=1e-12)
 
 
-@pytest.mark.slow
 def test_auto_gains_ten_times_what_capriotti_prints():
     row, figures = printed.rows("capriotti_table4")[1]
     model, cap, max_step, *_ = case("capriotti_table4", row)

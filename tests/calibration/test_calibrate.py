@@ -33,7 +33,6 @@ def prices():
     return np.asarray(dm.closed_form(TRUE, CALLS))
 
 
-@pytest.mark.slow
 def test_a_simulated_fit_reprices_and_knows_its_own_noise():
     fits = [dm.calibrate(START, CALLS, prices(), free=FREE, key=0, paths=2**13)]
     with reusing_programs():
@@ -60,7 +59,6 @@ def dax():
     )
 
 
-@pytest.mark.slow
 def test_heston_and_bates_reach_the_published_fits_to_the_dax():
     curve, options, vols = dax()
     model = dm.Heston(4468.17, 0.1, 1, 0.1, 0.5, -0.5, curve)
@@ -72,6 +70,7 @@ def test_heston_and_bates_reach_the_published_fits_to_the_dax():
     assert 1e4 * (fit.residuals**2).sum() == pytest.approx(36.6, abs=2.5)
 
 
+@pytest.mark.quick
 def test_order_weights_and_bounds():
     order, spoilt = np.random.default_rng(0).permutation(20), prices() + 0.3 * (np.arange(20) == 7)
     weights = pd.Series(np.arange(20) != 7, dtype=float)
@@ -100,7 +99,6 @@ def test_no_convergence_and_unidentified_numbers_are_said_aloud():
 
 
 @pytest.mark.parametrize("optimiser", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
-@pytest.mark.slow
 def test_optax_optimisers(optimiser):
     quotes = dm.closed_form(black_scholes(vol=0.3, dividend=0.02), CALLS) + 0.01 * np.cos(
         np.arange(20)
@@ -112,7 +110,6 @@ def test_optax_optimisers(optimiser):
     )
 
 
-@pytest.mark.slow
 def test_a_start_on_a_bound_and_curves_that_are_free():
     quotes = dm.closed_form(merton(jump_intensity=0.5), CALLS[:5])
     fit = dm.calibrate(merton(jump_intensity=0), CALLS[:5], quotes, free="jump_intensity", key=0)
@@ -152,7 +149,6 @@ def humped(p):
     return dm.LiborMarketModel(curve.forwards(dates), vols, np.diff(dates), shift=0.02)
 
 
-@pytest.mark.slow
 def test_a_shifted_libor_model_from_rebonatos_start_with_a_users_parameters():
     options = [dm.Swaption(0.001, t, n, period=1) for t, n in [(1, 1), (1, 4), (2, 3), (4, 1)]]
     truth = {"a": -0.05, "d": 0.25}
@@ -166,7 +162,6 @@ def test_a_shifted_libor_model_from_rebonatos_start_with_a_users_parameters():
     assert set(fit.params) == {"a", "d"}
 
 
-@pytest.mark.slow
 def test_many_unknowns_with_a_penalty_and_normal_vols():
     model, caplets = libor(7, vols=np.full(6, 0.2)), [dm.Caplet(0.045, 3)]
     settings = {"free": "vols", "quoted_as": "normal", "regularise": lambda m: jnp.diff(m.vols)}
@@ -176,7 +171,6 @@ def test_many_unknowns_with_a_penalty_and_normal_vols():
     np.testing.assert_allclose(fit.values, vol, atol=2e-3)
 
 
-@pytest.mark.slow
 def test_risk_to_quotes_against_bump_and_recalibrate():
     quotes, exotic = prices() * (1 + 0.02 * np.cos(np.arange(20))), dm.Asian(100, [0.5, 1])
     fit = by_formula(TRUE, CALLS, quotes, free=["v0", "theta", "rho"], check_arbitrage=False)

@@ -32,7 +32,6 @@ def fitted():
     return dm.fit_leverage(HESTON, FLAT, key=0)
 
 
-@pytest.mark.slow
 def test_a_flat_surface_is_repriced_and_a_fit_that_misses_warns():
     assert_reprices(fitted(), flat, [0.25, 0.5, 1])
     other = flat_surface(0.2, 0.9)

@@ -28,7 +28,6 @@ def reference():
     ],
     ids=["several", "geometric", "degenerate", "lsis", "sobol", "function"],
 )
-@pytest.mark.slow_except("geometric", "function")
 def test_prices_and_greeks_stay_unbiased(reference, controls, sampler, cap):
     risk = dm.greeks(black_scholes(), ASIAN, key=0, sampler=sampler, controls=controls)
     assert_agrees(
@@ -41,7 +40,6 @@ def test_prices_and_greeks_stay_unbiased(reference, controls, sampler, cap):
         assert_agrees((found, error), expected, cap=0.01 * expected, reference_error=its_error)
 
 
-@pytest.mark.slow
 def test_a_users_control_reaches_the_greeks_only_if_its_value_is_a_function(reference):
     geometric = dm.Asian(100, FIXINGS, average="geometric")
 
@@ -63,7 +61,6 @@ def test_a_users_control_reaches_the_greeks_only_if_its_value_is_a_function(refe
     assert_trees_close(gradient, moving.value)
 
 
-@pytest.mark.slow
 def test_a_black_scholes_twin_for_heston():
     model, call = heston(vol_of_vol=0.15), dm.European(100, 1)
     settings = {"key": 0, "sampler": dm.Plain()}

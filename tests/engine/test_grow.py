@@ -44,7 +44,6 @@ def test_greeks_and_lists_meet_the_tolerance_in_every_entry():
     assert risk.paths > 2**15
 
 
-@pytest.mark.slow
 def test_with_a_fitted_sampler_and_a_control():
     assert_agrees(price(sampler=dm.Auto(), controls=dm.Underlying(), tol=2e-6), EXACT, cap=2e-6)
 

@@ -193,7 +193,6 @@ JOBS = [
 ]
 
 
-@pytest.mark.slow_except("seasoned_asian", "heston_asian", "tolerance")
 @pytest.mark.exhaustive_for(
     *("local_vol", "fitted_sampler", "bermudan", "strata_and_a_shift", "bumps", "barrier"),
     *("users_model", "payoff_terms", "hjm_bermudan", "knots", "scores_with_dividends"),

@@ -63,7 +63,6 @@ def test_vmap_over_models_strikes_and_keys():
         assert_trees_close(jax.tree.map(lambda x, i=i: x[i], mapped), single)
 
 
-@pytest.mark.slow
 def test_hessian_and_jacobians_of_a_smooth_payoff():
     square = dm.Payoff(lambda s: s[-1] ** 2, [1])
 

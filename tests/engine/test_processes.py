@@ -5,7 +5,6 @@ import pytest
 from tests.engine.cluster import CASES, numbers_of, report_of, started
 
 
-@pytest.mark.slow
 @pytest.mark.exhaustive_for(*CASES.keys() - {"cva"})
 @pytest.mark.parametrize("case", CASES)
 def test_two_processes_give_one_processs_answers(case, tmp_path):

@@ -29,7 +29,6 @@ def within(found, expected, share):
     assert_agrees(found, expected, cap=size / 2, bias=size, errors=0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("number", cases(1, 7))
 def test_reference_prices_and_deltas(number):
     row, model, option = reference(number)
@@ -38,7 +37,6 @@ def test_reference_prices_and_deltas(number):
     within((found.value.spot, found.stderr.spot), row["delta"], 0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("number", cases(1))
 def test_reference_gammas(number):
     row, model, option = reference(number)
@@ -46,7 +44,6 @@ def test_reference_gammas(number):
     within(found, row["gamma"], 0.03)
 
 
-@pytest.mark.slow
 def test_a_bermudans_second_derivatives_count_the_boundarys_move():
     row, model, option = reference(9)
     put = dm.Bermudan(option, np.arange(1, 11) / 10)
@@ -66,6 +63,7 @@ def test_a_call_with_no_dividend_is_european():
     assert_agrees(found, dm.closed_form(model, call), cap=0.002)
 
 
+@pytest.mark.quick
 def test_the_correction_removes_the_bias_of_few_dates_or_warns():
     model, put = black_scholes(spot=36, rate=0.06), dm.American(dm.European(40, 1, "put"), steps=10)
     # Ten even dates alone are 1% low.

@@ -8,7 +8,7 @@ import diffmc as dm
 from tests.exercise.trees import Tree, callable_note
 from tests.helpers import assert_agrees, libor, reference_prices, reusing_programs
 
-exhaustive, slow = pytest.mark.exhaustive, pytest.mark.slow
+exhaustive = pytest.mark.exhaustive
 MARKET = {"spot": 100.0, "vol": 0.3, "rate": 0.04, "dividend": 0.01}
 QUARTERS = np.arange(1, 9) / 4
 
@@ -30,7 +30,6 @@ def swaptions(*usual):
     return pytest.mark.parametrize("number", each)
 
 
-@slow
 @swaptions(2)
 def test_reference_swaptions(number):
     row, model, terms, dates = swaption(number)
@@ -38,7 +37,6 @@ def test_reference_swaptions(number):
     within(dm.price(model, option, key=number, paths=2**20), row["check"], row["check"])
 
 
-@slow
 @swaptions()
 def test_a_bermudan_on_a_swap_delivers_it(number):
     row, model, terms, dates = swaption(number)
@@ -46,7 +44,6 @@ def test_a_bermudan_on_a_swap_delivers_it(number):
     within(dm.price(model, option, key=number, paths=2**20), row["check"], row["check"])
 
 
-@slow
 @swaptions(2)
 @pytest.mark.parametrize("by", ["issuer", pytest.param("holder", marks=exhaustive)])
 def test_a_cancellable_swap_is_the_swap_and_a_bermudan(number, by):
@@ -90,7 +87,6 @@ def note(reference=100, **changes):
     return dm.Autocallable(reference, QUARTERS, 0.03, **terms | changes)
 
 
-@slow
 @pytest.mark.parametrize(
     ("by", "continuous"),
     [
@@ -147,7 +143,6 @@ def test_what_has_ended_is_not_redeemed_again(name):
     assert_agrees(dm.price(model, product, key=0), expected, cap=3e-5, bias=1e-8)
 
 
-@slow
 def test_notice_on_a_put():
     tree, dates = Tree(**MARKET, horizon=2), QUARTERS
     step, payoff = tree.chances(0.25), np.maximum(110 - tree.spots, 0)
@@ -172,7 +167,6 @@ def test_a_bermudan_digitals_greeks_see_its_jump():
     assert_agrees((found.value.spot, found.stderr.spot), delta, cap=2.5e-4, bias=3e-5)
 
 
-@slow
 def test_the_right_to_enter_a_users_forward_is_a_call():
     """With one date, it is a call on the forward price then."""
     forward = dm.Payoff(lambda spots: spots[-1] - 100, [2.0])
@@ -191,6 +185,7 @@ def test_a_poor_basis_warns():
         dm.price(model, option, key=0)
 
 
+@pytest.mark.quick
 def test_as_of_drops_what_is_past():
     dates = ["2027-03-01", "2027-09-01", "2028-03-01"]
     put = dm.European(100, "2028-09-01", "put")

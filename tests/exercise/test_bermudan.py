@@ -44,7 +44,6 @@ def test_reference_puts():
         assert_agrees(found, row["check"], cap=0.015, bias=0.01, errors=3)
 
 
-@pytest.mark.slow
 def test_reference_max_calls():
     for key, row in enumerate(reference_prices("bermudan_max_call")):
         model = dm.BlackScholes(
@@ -135,7 +134,6 @@ def test_exercise_today_and_under_a_stochastic_variance():
     assert_agrees(found, exact, cap=0.02, bias=[0, 0.02])
 
 
-@pytest.mark.slow
 def test_a_bermudan_swaption_against_its_own_bound_and_europeans():
     model, dates = libor(6), [0.5, 1, 1.5, 2, 2.5]
     option = dm.Bermudan(dm.Swaption(0.045, 0.5, 2.5), dates, pilot=2**14)
@@ -146,7 +144,6 @@ def test_a_bermudan_swaption_against_its_own_bound_and_europeans():
     )
 
 
-@pytest.mark.slow
 def test_gamma_is_right_from_hessian_and_warns_from_jax():
     model = dm.BlackScholes(**MARKET)
     option = dm.Bermudan(dm.European(40, 1, "put"), [0.5], pilot=2**15)

@@ -19,7 +19,7 @@ from tests.helpers import (
     two_assets,
 )
 
-exhaustive, slow = pytest.mark.exhaustive, pytest.mark.slow
+exhaustive = pytest.mark.exhaustive
 stops_early = pytest.mark.filterwarnings("ignore:CVA. dates end at")
 DATES = np.array([0.25, 0.5, 1.0, 1.5])
 RATE, VOL = 0.05, 0.2
@@ -47,6 +47,7 @@ def assert_is_the_profile_of(values, found, dates=DATES, share=0.015):
 
 
 @pytest.mark.parametrize("number", [0, pytest.param(1, marks=exhaustive)])
+@pytest.mark.quick
 def test_reference_cva_and_its_greeks(number):
     row = reference_prices("exposure")["cases"][number]
     model = dm.HullWhite(row["rate"], row["a"], row["sigma"], row["period"])
@@ -59,7 +60,6 @@ def test_reference_cva_and_its_greeks(number):
     within((found.terms.value.hazard, found.terms.stderr.hazard), row["check_d_hazard"], 0.01)
 
 
-@slow
 @pytest.mark.parametrize("number", [*(pytest.param(i, marks=exhaustive) for i in (2, 3)), 4])
 def test_reference_profiles(number):
     row = reference_prices("exposure")["cases"][number]
@@ -111,7 +111,6 @@ class BondByBond(dm.extend.Product):
         return jnp.maximum(value, 0)
 
 
-@slow
 @pytest.mark.parametrize(
     ("reversion", "vol"),
     [(0.03, 0.012), pytest.param([3.0, -0.01], [0.03, 0.008], marks=exhaustive)],
@@ -143,7 +142,6 @@ def many_swaps(count, seed=0):
     return dm.Portfolio(swaps, draw.normal(0.3, 1, count))
 
 
-@slow
 def test_a_netting_set_keeps_its_mean_and_its_program():
     """Its many fixings are interpolated, on two curves, and some swaps are seasoned."""
     model, dates = dm.HullWhite(0.03, 0.05, 0.01, forecast=0.034), np.arange(1, 17) / 4 - 0.24
@@ -220,7 +218,6 @@ def less_cash(product, amount):
     return dm.Portfolio([product, dm.Digital(0, 2)], [1, -amount])
 
 
-@slow
 @pytest.mark.parametrize(
     "asian",
     [
@@ -235,7 +232,6 @@ def test_a_product_with_a_past(asian):
     assert_is_the_profile_of(geometric_values(spots_on(DATES)), found)
 
 
-@slow
 def test_a_regression_that_misses_warns():
     with pytest.warns(dm.DiffmcWarning, match="misses the realised cash flows"):
         dm.price(black_scholes(), dm.CVA(Forgetful(), DATES, 0.02, 0.4), key=0)
@@ -350,7 +346,6 @@ def forward_values(spots, dates):
     return spots - 100 * np.exp(-RATE * (2 - dates))
 
 
-@slow
 def test_a_threshold_caps_the_exposure():
     """What is left is a call spread."""
 

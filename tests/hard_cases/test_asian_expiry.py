@@ -51,7 +51,6 @@ def test_the_spot_at_expiry_is_set_against_the_average():
     assert_agrees(dm.price(MODEL, options, key=0), exact, cap=0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["adjoint", "bump"])
 def test_greeks_with_a_twin_that_is_struck_at_the_spot(method):
     risk = dm.greeks(MODEL, dm.Asian(None, [1], expiry=2), key=0, controls=dm.Twin(), method=method)

@@ -51,7 +51,6 @@ def test_the_basket_is_priced_by_label():
         (lambda x: dm.Autocallable(x, [0.5, 1], 0.05, knock_in=0.7), "reference", SPOT),
     ],
 )
-@pytest.mark.slow
 def test_greeks_in_terms_are_in_the_products_own_order(make, field, values):
     model = dm.BlackScholes(SPOT, VOL, 0.05, correlation=CORRELATION)
     turned, plain = (
@@ -66,7 +65,6 @@ def test_greeks_in_terms_are_in_the_products_own_order(make, field, values):
     assert_agrees(found, expected, cap=0.02 * abs(expected).max())
 
 
-@pytest.mark.slow
 def test_a_bermudan_basket_is_exercised_by_label():
     model = dm.BlackScholes(SPOT, VOL, 0.05, correlation=CORRELATION)
     options = [
@@ -323,7 +321,6 @@ def test_what_no_constructor_can_align_is_refused():
         dm.analytic.lookback(**OPTION, strike=SPOT, vol=VOL[TURNED])
 
 
-@pytest.mark.slow
 def test_a_hessians_direction_follows_its_labels():
     turned, plain = (
         dm.hessian(black_scholes(), CALLS["low"], wrt=["spot", "vol"], along=along, key=0)

@@ -32,7 +32,6 @@ def test_mlmc_and_its_study_warn():
     assert found.flags & dm.Doubt.SLOW_LEVELS
 
 
-@pytest.mark.slow
 def test_the_slowest_sound_coupling_stays_quiet():
     digital = dm.Digital(100, 1, smooth=False)
     study = dm.mlmc_study(
@@ -41,7 +40,6 @@ def test_the_slowest_sound_coupling_stays_quiet():
     assert 0.3 < study.levels.beta < 0.8
 
 
-@pytest.mark.slow
 def test_a_lookback_under_jumps_has_levels_that_converge():
     study = dm.mlmc_study(merton(), dm.Lookback(None, 1), key=0, max_level=2)
     assert study.levels.variance[2] < study.levels.variance[1] / 2

@@ -168,7 +168,6 @@ def table():
             yield pytest.param(SECOND_ORDER, doubt, name, id=f"second {doubt.name}, {name}")
 
 
-@pytest.mark.slow_except("ON_A_BOUND, jit of grad", "UNSTABLE, jit of grad")
 @pytest.mark.parametrize(("cases", "doubt", "transformation"), list(table()))
 def test_a_doubt_survives_a_transformation(cases, doubt, transformation):
     point, model, product, settings = cases[doubt]()
@@ -210,7 +209,6 @@ def test_a_filter_of_errors_does_not_stop_a_program_on_several_devices():
     assert "nothing paid" in str(shown[0].message)
 
 
-@pytest.mark.slow
 def test_greeks_inside_jit_warn_and_a_missing_density_is_nan():
     def risk(model, **settings):
         return dm.greeks(model, CALL, key=0, **SMALL, **settings).value.spot
@@ -220,7 +218,6 @@ def test_greeks_inside_jit_warn_and_a_missing_density_is_nan():
     assert np.isnan(scored(black_scholes(vol=0)))
 
 
-@pytest.mark.slow
 def test_gamma_stays_quiet_where_only_the_variances_second_derivatives_are_rough():
     def value(spot):
         model = Rough(spot, 0.04, 1.5, 0.04, 0.3, -0.7, 0.03)

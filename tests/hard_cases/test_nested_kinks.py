@@ -38,7 +38,6 @@ def test_the_volga_of_a_floored_sum_of_capped_returns(floor):
     assert_agrees(found, volga(floor), cap=0.003)
 
 
-@pytest.mark.slow
 def test_jax_gets_the_same_and_first_derivatives_stay_pathwise():
     twice = dm.Payoff(lambda s: dm.positive(dm.positive(s[0] - 100)), [1])
 

@@ -47,7 +47,6 @@ def test_the_delta_of_a_call_on_a_high_yield_on_every_key():
         assert_agrees(found, 0.2283, cap=0.001, bias=0.015 * 0.2283, errors=0)
 
 
-@pytest.mark.slow
 def test_puts_far_from_the_usual_against_a_lattice():
     # Spot, vol, rate and dividend. The second has two boundaries, and the third is never exercised.
     markets = [(70, 1.2, 0.9, 0), (80, 0.3, -0.05, -0.3), (50, 2.5, 0, 0), (100, 0.1, 0.3, 0.1)]
@@ -68,7 +67,6 @@ HELD = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.exhaustive_for("merton", "heston", "rainbow")
 @pytest.mark.parametrize("name", HELD)
 def test_no_model_makes_a_policy_lose_to_holding_on(name):
@@ -82,7 +80,6 @@ def test_no_model_makes_a_policy_lose_to_holding_on(name):
         assert found.value[0] == pytest.approx(held, rel=1e-9)
 
 
-@pytest.mark.slow
 def test_a_put_under_heston_against_finite_differences():
     today, days = ql.Date(1, 1, 2025), ql.Actual365Fixed()
     ql.Settings.instance().evaluationDate = today
@@ -135,7 +132,6 @@ def scaled_powers(x):
     return x[0] ** jnp.arange(4)
 
 
-@pytest.mark.slow
 def test_a_basis_warns_where_it_is_poor_and_not_where_it_serves():
     option = dm.Bermudan(dm.European(40, 1, "put"), evenly(50), basis=scaled_powers, pilot=2**14)
     exact = lattice.bermudan("put", 36, 40, 0.2, 0.06, 0, 1, 50)[0]

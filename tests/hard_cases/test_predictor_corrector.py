@@ -29,7 +29,6 @@ def test_the_bias_is_under_a_quarter_of_log_eulers():
     assert np.all(abs(found.value - exact) + 4 * found.stderr < (exact - log_euler) / 4)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::diffmc.DiffmcWarning")  # both are asked for on too long steps
 @pytest.mark.parametrize(
     ("vol", "shift", "turn"), [(0.6, 0, 0), (0.4, 0.03, 0), (0.5, 0, 1), (0.45, 0.02, 1)]
@@ -47,9 +46,7 @@ SHORT = dm.LiborMarketModel([0.04, 0.045, 0.05, 0.05], [0.45, 0.4, 0.35], 1, 0.0
 CAPLET = dm.Caplet(0.04, 3)
 
 
-@pytest.mark.parametrize(
-    "method", ["adjoint", *(pytest.param(m, marks=pytest.mark.slow) for m in ("forward", "bump"))]
-)
+@pytest.mark.parametrize("method", ["adjoint", "forward", "bump"])
 def test_greeks_are_blacks(method):
     risk, exact = dm.greeks(SHORT, CAPLET, method=method, **CORRECTED), jax.grad(black)(SHORT, 3)
     for name in "forwards", "vols", "shift":
@@ -58,7 +55,6 @@ def test_greeks_are_blacks(method):
         assert_agrees((value, stderr), expected, cap=0.01 * size, bias=0.003 * size)
 
 
-@pytest.mark.slow
 def test_gamma_theta_and_levels_are_blacks():
     gamma = jax.hessian(black)(SHORT, 3).forwards.forwards[3, 3]
     found = dm.hessian(SHORT, CAPLET, wrt="forwards[3]", **CORRECTED)

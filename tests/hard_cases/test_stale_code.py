@@ -201,7 +201,6 @@ def uses(a):
     }
 
 
-@pytest.mark.slow_except("payoff", "expectation", "sde")
 @pytest.mark.parametrize("name", uses(None))
 def test_a_lambda_written_again_compiles_nothing_even_with_new_arrays(name):
     first = uses(jnp.array([0.2]))[name]()
@@ -239,7 +238,6 @@ def test_what_is_returned_holds_the_users_own_functions():
     assert pickle.loads(pickle.dumps(sampler)).proposal.sample.unwrap() is shifted
 
 
-@pytest.mark.slow
 def test_an_exercise_policy_is_fitted_to_the_product_as_it_is_now():
     terms = Plain()
 

@@ -24,7 +24,6 @@ def test_volatile_caplets_warn_and_calm_ones_do_not():
     assert not dm.price(libor(0.1), caplets, key=0).doubtful.any()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("how", ["greeks", "tol", "controls", "importance"])
 def test_so_does_every_way_to_price(how):
     far, settings = dm.European(250, 1), {"key": 0, "scheme": "euler"}
@@ -54,7 +53,6 @@ class Range(extend.Product):
         return dm.positive(extremes[1] - extremes[0] - 35)
 
 
-@pytest.mark.slow_except("no touch-None")
 @pytest.mark.parametrize("max_step", [None, 1])
 @pytest.mark.parametrize("product", [NoTouch(), Range()], ids=["no touch", "range"])
 def test_two_extremes_on_long_steps_warn(product, max_step):
@@ -62,13 +60,11 @@ def test_two_extremes_on_long_steps_warn(product, max_step):
         dm.price(black_scholes(rate=0.02), product, key=0, max_step=max_step)
 
 
-@pytest.mark.slow
 def test_two_extremes_on_short_steps_are_right():
     found = dm.price(black_scholes(rate=0.02), NoTouch(), key=0, max_step=1 / 16)
     assert_agrees(found, 0.142885, cap=1e-3)
 
 
-@pytest.mark.slow
 def test_a_calibration_does_not_absorb_the_bias_in_silence():
     def model(vol):
         return dm.LiborMarketModel(np.full(6, 0.04), vol * np.ones(5), 1.0)

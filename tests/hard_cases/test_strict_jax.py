@@ -34,7 +34,6 @@ JOBS = {
 }
 
 
-@pytest.mark.slow_except("greeks")
 @pytest.mark.exhaustive_for("grad", "libor", "surface", "controls", "bump")  # slow to seek leaks
 @pytest.mark.parametrize("name", JOBS)
 def test_rank_promotion_may_be_forbidden_and_leaks_checked(name):

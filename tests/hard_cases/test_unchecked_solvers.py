@@ -26,7 +26,6 @@ VALLEYS = {
 }
 
 
-@pytest.mark.slow_except("far strikes")
 @pytest.mark.parametrize("name", VALLEYS)
 def test_a_start_in_a_flat_valley_reaches_the_true_model(name):
     make, truth, options, start = VALLEYS[name]
@@ -51,7 +50,6 @@ def stiff_penalty(model):
     return 0.1 + jnp.geomspace(1, 1e4, len(vols)) * (vols - 0.2) ** 2
 
 
-@pytest.mark.slow
 def test_the_solve_for_quote_risks_converges_or_is_flagged(monkeypatch):
     times = np.arange(1, 25) / 4
     options, quotes = [dm.European(100, t) for t in times], np.full(24, 0.2)
@@ -77,7 +75,6 @@ def closing_over(p):
     return dm.LocalVol(100, lambda spot, time: p["vol"] + 0 * spot, 0.0)
 
 
-@pytest.mark.slow
 def test_quote_risk_reaches_parameters_that_a_function_closes_over():
     option, steps = dm.European(100, 1), {"key": 0, "max_step": 0.5}
     fit = dm.calibrate(closing_over, [option], [9.0], start={"vol": 0.2}, **steps)

@@ -39,7 +39,6 @@ def test_the_warning_names_a_remedy_that_works():
     assert_agrees(dm.price(model, LONG[0], key=21, sampler=dm.Tilt(3.3)), 93.764, cap=0.1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["power", "function", "jumps", "heston", "third asset"])
 def test_other_ways_to_miss_a_mean(name):
     if name == "power":
@@ -70,7 +69,6 @@ def test_a_greek_of_an_event_that_no_path_met_has_no_known_error():
     assert not risk.price.doubtful.any()
 
 
-@pytest.mark.slow
 def test_so_have_a_far_gamma_and_a_far_rebate_but_true_zeros_are_exact():
     with pytest.warns(dm.DiffmcWarning, match="nothing paid"):
         gamma = dm.hessian(black_scholes(), [dm.European(k, 1) for k in (0, 10)], wrt="spot", key=0)

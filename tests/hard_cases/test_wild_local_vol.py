@@ -43,7 +43,6 @@ def schroder(vol, power, strike, expiry):
     return call, gammaincc(order / 2, x / 2)
 
 
-@pytest.mark.slow_except("euler")
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.exhaustive_for("milstein")
 def test_a_spot_that_reaches_zero_stays_there(scheme):
@@ -58,7 +57,6 @@ def test_a_spot_that_reaches_zero_stays_there(scheme):
         assert found.value[2] == pytest.approx(absorbed, abs=0.03)  # zero comes some steps late
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.exhaustive_for("euler")
 def test_greeks_hold_where_paths_are_absorbed(scheme):
@@ -102,7 +100,6 @@ def test_sharp_grids_keep_the_forward_and_their_prices():
         assert_agrees(found, exact, cap=0.03 if allowed < 1 else 0.2, bias=bias)
 
 
-@pytest.mark.slow
 def test_a_grid_that_spikes_between_two_steps_keeps_its_variance():
     grid = dm.VolGrid([0.1, 0.101, 0.102], [100], [[0.1], [2.0], [0.1]])
     variance = 0.01 * 0.498 + 0.002 * (0.01 + 0.2 + 4) / 3
@@ -128,7 +125,6 @@ def test_a_butterfly_is_flagged_inside_jit_as_outside():
         assert inside(bent).flags & dm.Doubt.IMPLAUSIBLE_INPUT
 
 
-@pytest.mark.slow
 def test_clipped_local_vols_are_flagged_though_no_quote_shows_an_arbitrage():
     # Nearly all of the variance comes in one day, at a local vol of over 8 times the implied one.
     surface = dm.ImpliedSurface([1, 1.002], [100, 100], [0.1, 0.2])
@@ -136,7 +132,6 @@ def test_clipped_local_vols_are_flagged_though_no_quote_shows_an_arbitrage():
         dm.LocalVol(100, surface, 0)
 
 
-@pytest.mark.slow
 def test_raw_spx_mids_keep_the_forward_and_are_flagged():
     chain = pd.read_csv(market_file("spx_2011-01-24_chain")).query("expiry == '2011-02-19'")
     forward, expiry = 1289.349, 25 / 365
@@ -152,7 +147,6 @@ def test_raw_spx_mids_keep_the_forward_and_are_flagged():
     assert 10 < found.value[1] < 19  # clipping the negative densities can only lose value
 
 
-@pytest.mark.slow
 def test_the_euro_stoxx_is_repriced_quietly_once_its_butterfly_is_dropped():
     quotes, spot = pd.read_csv(market_file("sx5e_2010-03-01_vols")), 2772.7
     with pytest.warns(dm.DiffmcWarning, match="expiry 4.778, strike 1829"):
@@ -172,7 +166,6 @@ def test_the_euro_stoxx_is_repriced_quietly_once_its_butterfly_is_dropped():
     assert_agrees((vols, moved - vols), vol, cap=1.5e-3, bias=5e-4)
 
 
-@pytest.mark.slow
 def test_milsteins_bridges_feel_the_vol_move_towards_a_near_barrier():
     # Struck at its barrier, the option pays the stopped spot less that level.
     model = dm.LocalVol(100, dm.VolGrid([0], [70, 130], [[0.5, 0.1]]), 0)

@@ -107,7 +107,6 @@ def test_quotes_that_it_cannot_meet_warn():
 
 
 @pytest.mark.parametrize("name", ["usual", "wild", "euro stoxx", *DAYS])
-@pytest.mark.slow_except("usual")
 @pytest.mark.exhaustive_for("wild", "euro stoxx", "2026-01-30")
 def test_local_vol_reprices_it(name):
     surface = fitted(name)
@@ -155,7 +154,6 @@ def test_vegas_through_the_fit_are_those_of_a_refit():
     assert found == pytest.approx((up - down) / 4e-5, rel=0.02)
 
 
-@pytest.mark.slow
 def test_a_quoted_option_has_its_vega_on_its_own_quote():
     strikes, vols = [80, 100, 120], [[0.26, 0.2, 0.18], [0.25, 0.21, 0.19]]
     surface = fit_surface(Chain.from_vols([0.5, 1], strikes, vols, spot=100, rate=0.02))

@@ -47,6 +47,7 @@ def stulz(spots, vols, correlation, rate, strike, expiry):
     return assets - strike * np.exp(-rate * expiry) * chance(*d, correlation)
 
 
+@pytest.mark.quick
 def test_margrabe_with_its_greeks_and_stulz():
     products = [dm.Basket(0, 2, [1, -1]), dm.Rainbow(90, 2, "min")]
     risk = dm.greeks(dm.Assets(PAIR, -0.4), products, key=0)
@@ -95,7 +96,6 @@ def test_each_product_of_one_asset_has_its_price_alone(kind):
     assert_agrees(dm.price(models[kind], products, key=0), expected, cap=0.03)
 
 
-@pytest.mark.slow
 def test_models_of_different_kinds_keep_their_own_laws():
     paid = dm.Dividends([0.4], proportional=0.05)
     models = [
@@ -140,7 +140,6 @@ def test_variance_greeks_of_correlated_hestons_that_reach_zero():
         assert_agrees(found, slope, reference_error=error, cap=cap)
 
 
-@pytest.mark.slow
 def test_a_bermudan_on_one_of_them_has_its_price_alone():
     dates = [0.25, 0.5, 0.75]
     alone = dm.price(PAIR[1], dm.Bermudan(dm.European(100, 1, "put"), dates), key=0)
@@ -170,7 +169,6 @@ class AveragesApart(dm.extend.Product):
 
 
 @pytest.mark.parametrize("model", [dm.Assets(PAIR, 0.5), two_assets()], ids=["joined", "vector"])
-@pytest.mark.slow
 @pytest.mark.exhaustive_for("vector")
 def test_continuous_averages_of_two_assets_have_their_covariance(model):
     mean = np.log(100 / 95) + (0.3**2 - 0.2**2) / 4

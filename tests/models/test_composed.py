@@ -20,7 +20,6 @@ def exact(expiry=2.0, correlation=-0.5):
     return dm.analytic.black_scholes(**terms, dividend=dividend, expiry=jnp.asarray(expiry))
 
 
-@pytest.mark.slow
 def test_theta():
     assert_agrees(dm.theta(MODEL, CALL, key=0), -jax.grad(exact)(2.0), cap=0.03, bias=0.01)
 

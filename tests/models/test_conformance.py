@@ -83,7 +83,6 @@ def test_deflated_bonds_are_martingales(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.slow_except("black_scholes", "heston_qe", "libor")
 @pytest.mark.exhaustive_for("local_vol", "bates", "shifted_libor", "hjm_function", "heston_euler")
 @pytest.mark.exhaustive_for("piecewise_hybrid", "assets_and_quanto", "scaled_libor", "hull_white")
 @pytest.mark.exhaustive_for("sabr", "rough_bergomi", "leveraged")
@@ -98,7 +97,6 @@ def test_adjoint_equals_forward(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.slow_except("black_scholes", "heston_qe", "libor", "hjm")
 @pytest.mark.exhaustive_for("piecewise_hybrid", "scaled_libor", "hull_white", "sabr", "leveraged")
 def test_first_and_second_derivatives_of_a_path_equal_differences(name):
     model, settings = MODELS[name]

@@ -16,7 +16,6 @@ MODELS = {
 }
 
 
-@pytest.mark.slow_except("scaled")
 @pytest.mark.exhaustive_for("many factors")
 @pytest.mark.parametrize("name", MODELS)
 def test_greeks_equal_jaxs_gradient(name):

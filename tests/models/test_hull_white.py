@@ -140,7 +140,6 @@ BOOK = [
 ]
 
 
-@pytest.mark.slow
 def test_two_factors_on_two_curves_agree_with_the_formulae():
     prices = dm.closed_form(two_factors(), BOOK)
     estimate = dm.price(two_factors(), BOOK, key=0, sampler=dm.Sobol())
@@ -160,7 +159,6 @@ def test_their_greeks_agree_too():
         )
 
 
-@pytest.mark.slow
 def test_greeks_are_the_differences_of_the_reference_formula():
     row = cases("compounded_caplet")[1]
     start, length = row["start"], row["end"] - row["start"]
@@ -251,7 +249,6 @@ def test_factors_that_move_as_one_are_one():
     assert still == pytest.approx(max(ends[0] - ends[1] - 0.03 * annuity, 0), abs=1e-15)
 
 
-@pytest.mark.slow
 def test_a_piecewise_vol_fits_a_strip_and_new_dates_compile_nothing():
     def fit(shift):
         expiries = np.arange(1, 5) + shift
@@ -279,6 +276,7 @@ def test_a_piecewise_vol_fits_a_strip_and_new_dates_compile_nothing():
     )
 
 
+@pytest.mark.quick
 def test_simulated_deflators_and_fixings_average_to_the_curves():
     dates = np.array([0.5, 0.75, 6, 6.25])
     settings = {"key": 0, "observe": ["forwards", "deflator"], "sampler": dm.Antithetic()}

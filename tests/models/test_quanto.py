@@ -21,6 +21,7 @@ def test_reference_prices():
         assert_agrees(dm.price(model, product, key=0), expected, cap=5e-4 * expected)
 
 
+@pytest.mark.quick
 def test_greeks_of_a_digital_and_a_call_equal_those_of_the_formulae():
     def exact(model):
         asset = model.model
@@ -36,7 +37,6 @@ def test_greeks_of_a_digital_and_a_call_equal_those_of_the_formulae():
     assert_agrees(risk._flat, expected, cap=0.005 * abs(expected) + 1e-3, bias=1e-8)
 
 
-@pytest.mark.slow
 def test_a_heston_asset_against_quantlibs_finite_differences():
     today = ql.Settings.instance().evaluationDate
 

@@ -63,7 +63,6 @@ def test_greeks_with_two_factors_equal_those_of_the_formula():
 
 @pytest.mark.parametrize("name", ["merton", "local_vol", "euler", "quanto"])
 @pytest.mark.exhaustive_for("local_vol", "euler")
-@pytest.mark.slow_except("merton")
 def test_other_models_add_the_same_variance(name):
     carry, calls = {"rate": RATE, "rate_correlation": 0.5}, [dm.European(110, 5)]
     vol, settings = forward_vol(RATE, 0.2, [0.5], 5), {}
@@ -110,6 +109,7 @@ def test_several_assets_share_one_rate_and_keep_their_correlation(name):
     assert dm.integrand(model, products).dim == 2 + 4
 
 
+@pytest.mark.quick
 def test_the_variance_is_independent_of_the_rate_and_the_deflated_asset_is_a_martingale():
     model = heston(rate=RATE, rate_correlation=0.6)
     settings = {"key": 0, "paths": 2**15, "observe": ["spot", "variance", "deflator"]}
@@ -121,7 +121,6 @@ def test_the_variance_is_independent_of_the_rate_and_the_deflated_asset_is_a_mar
     assert_agrees(sample_mean(spots * deflators), 100, cap=0.25)
 
 
-@pytest.mark.slow
 def test_a_barrier_under_a_rate_with_no_vol_has_its_formula():
     model = black_scholes(rate=dm.HullWhite(0.05, 0.1, 0), rate_correlation=0.7)
     terms = {"strike": 100, "expiry": 1, "barrier": 90, "knock": "down-and-out", "rebate": 3}

@@ -50,6 +50,7 @@ def test_published_prices_at_default_steps(rows):
     assert_agrees(found, wanted, cap=0.001 * wanted, bias=0.003 * wanted, errors=3)
 
 
+@pytest.mark.quick
 def test_the_variance_has_its_law_on_uneven_dates():
     dates, xi = np.array([0.003, 0.25, 0.6, 1.1, 4]), dm.Piecewise([0.5, 2], [0.04, 0.09])
     observe = ["spot", "variance"]
@@ -106,7 +107,6 @@ def wild(**changes):
     return rough_bergomi(**{"spot": 1, "eta": 1.9, "hurst": 0.07, "rate": 0} | changes)
 
 
-@pytest.mark.slow
 def test_a_wing_that_the_default_steps_bias_warns():
     model, call = wild(xi=0.235**2, rho=-0.9), dm.European(1.2, 1)
     with pytest.warns(dm.DiffmcWarning, match="time steps bias"):

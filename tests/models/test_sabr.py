@@ -45,6 +45,7 @@ def test_a_fixed_vol_gives_cev_however_much_is_absorbed(alpha, beta):
     assert_agrees(sample_mean(ends), 1, cap=0.01)
 
 
+@pytest.mark.quick
 def test_an_absorbed_forward_stays_at_zero_with_no_variance():
     model, observe = dm.SABR(*SET_II), ["spot", "variance"]
     spots, variances = dm.simulate(model, [0, 1, 2], key=0, paths=2000, observe=observe)
@@ -63,7 +64,6 @@ def test_beta_one_and_a_fixed_vol_give_black_on_every_path():
     assert g(z.ravel()) == pytest.approx(np.exp(-0.06) * (end - 90), rel=1e-12)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "point", [SET_II, (1, 0.8, 0, 0.5, -0.4), (1, 0.3, 1, 0.8, -0.6), (0.5, 0.5, 0.5, 0.4, 0)]
 )

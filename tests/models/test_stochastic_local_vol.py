@@ -43,6 +43,7 @@ def test_a_constant_leverage_scales_the_variance_path_by_path(scheme):
     np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 
+@pytest.mark.quick
 def test_the_leverage_reads_the_spot_after_a_dividend():
     """Halving the spot is the same as doubling the leverage's spots from then on."""
     spots, row = [25, 50, 100, 200, 400], [1.5, 1.5, 1.0, 0.7, 0.7]

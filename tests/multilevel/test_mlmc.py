@@ -70,7 +70,6 @@ def test_the_true_error_is_within_tol_and_new_keys_compile_nothing():
         dm.mlmc(black_scholes(vol=0.21), dm.European(101, 1), key=100, tol=0.1, scheme="milstein")
 
 
-@pytest.mark.slow
 def test_the_true_error_is_within_tol_when_few_paths_pay():
     option, model = dm.European(180, 1), black_scholes()
     with warnings.catch_warnings():
@@ -94,6 +93,7 @@ def test_savings_and_the_figure():
     assert "kurtosis" in repr(run)
 
 
+@pytest.mark.quick
 def test_further_levels_share_the_first_ones_program():
     study = functools.partial(dm.mlmc_study, black_scholes(), CALL, key=0, scheme="milstein")
     study(max_level=2)
@@ -102,7 +102,6 @@ def test_further_levels_share_the_first_ones_program():
     assert levels.beta == pytest.approx(2, abs=0.3)
 
 
-@pytest.mark.slow
 def test_the_antithetic_coupling_squares_hestons_variance():
     model = heston(theta=0.08, vol_of_vol=0.2)
     settings = {"key": 0, "max_level": 2, "max_step": 1 / 16}
@@ -124,7 +123,6 @@ def test_hestons_scheme_is_replaced_openly_or_refused():
         dm.mlmc(heston(), CALL, key=0, tol=0.1, scheme="qe")
 
 
-@pytest.mark.slow
 def test_the_libor_model_reaches_blacks_price():
     model = libor(3, forwards=[0.2, 0.2, 0.2], vols=[0.8, 0.8], accrual=1)
     black = dm.analytic.black(forward=0.2, strike=0.2, expiry=2, vol=0.8, discount=1.2**-3)
@@ -132,7 +130,6 @@ def test_the_libor_model_reaches_blacks_price():
     assert abs(result.value - black) < 3e-4 < abs(result.levels.mean[0] - black)
 
 
-@pytest.mark.slow
 def test_greeks_and_dates_off_any_regular_grid():
     option = dm.Asian(100, [0.13, 0.5, 0.61], average="geometric")
     settings = {"scheme": "milstein", "refinement": 4, "tol": 0.05}
@@ -145,7 +142,6 @@ def test_greeks_and_dates_off_any_regular_grid():
         assert_agrees(found, exact[name], cap=0.05, bias=0.025 if name == "vol" else 1e-3)
 
 
-@pytest.mark.slow
 def test_a_bermudan_reaches_the_lattices_price_and_delta():
     option = dm.Bermudan(dm.European(110, 2, "put"), [1, 2])
     exact, delta = lattice.bermudan("put", 100, 110, 0.4, 0.08, 0, 2, 2)
@@ -156,7 +152,6 @@ def test_a_bermudan_reaches_the_lattices_price_and_delta():
     assert_agrees(found, delta, cap=0.002, bias=0.015 * abs(delta))
 
 
-@pytest.mark.slow
 def test_splits_keep_the_mean_of_a_jump_in_two_assets_and_cut_the_levels_variance():
     def ahead(spots):
         return dm.indicator(spots[0, 0] - spots[0, 1])

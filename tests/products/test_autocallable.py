@@ -34,7 +34,6 @@ def by_quadrature(spot, vol, coupon_barrier):
     return value + np.exp(-0.05 * DATES[-1]) * alive @ np.where(x < np.log(0.7), np.exp(x), 1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("coupon_barrier", [None, 0.8])
 def test_one_asset_agrees_with_quadrature(coupon_barrier):
     note = dm.Autocallable(100, DATES, coupon_barrier=coupon_barrier, **TERMS)
@@ -50,7 +49,6 @@ def test_one_asset_agrees_with_quadrature(coupon_barrier):
         assert_agrees((found.value.vol, found.stderr.vol), vega / 2e-6, cap=2e-3)
 
 
-@pytest.mark.slow
 def test_the_worst_of_three_agrees_with_the_likelihood_ratio():
     """With the later correlations, the sum of the assets' moves leaves or lowers the first."""
     reference = pd.Series({"c": 80, "a": 100, "b": 50})
@@ -68,7 +66,6 @@ def test_the_worst_of_three_agrees_with_the_likelihood_ratio():
             assert_agrees(own, other[0], cap=most, reference_error=other[1])
 
 
-@pytest.mark.slow
 def test_moves_without_variance_and_a_tie_today():
     """Theta and ``mlmc`` take their values by survival too."""
 

@@ -90,6 +90,7 @@ def test_one_step_has_no_bias(market):
     assert_agrees(found, exact[~dead], cap=0.003 * exact[~dead], bias=1e-10)
 
 
+@pytest.mark.quick
 def test_the_double_no_touch_is_not_two_single_ones():
     model = black_scholes(rate=0.02)
     assert_agrees(dm.price(model, NO_TOUCH, key=0), 0.142885, cap=1e-5, bias=1e-6)
@@ -97,7 +98,6 @@ def test_the_double_no_touch_is_not_two_single_ones():
     np.testing.assert_allclose(prices, [8.916037, 0.142885], atol=1e-6)
 
 
-@pytest.mark.slow
 def test_first_and_second_greeks_match_the_formulas():
     model, options = black_scholes(), OPTIONS[:2]
     settings = {"key": 0, "paths": 2**17, "max_step": 0.5}
@@ -115,7 +115,6 @@ def test_first_and_second_greeks_match_the_formulas():
     assert_agrees(found, curves, cap=0.1 * abs(curves), bias=0.002 * abs(curves))
 
 
-@pytest.mark.slow
 def test_theta_and_multilevel():
     terms = {"strike": 95, "lower": 80, "upper": 130}
     exact, slope = jax.value_and_grad(

@@ -107,7 +107,6 @@ def test_jumps_inside_steps_match_a_simulation_without_steps(name):
         assert_agrees(found, mean, cap=0.005 * mean, reference_error=error)
 
 
-@pytest.mark.slow
 def test_mertons_levels_share_their_jumps_and_add_up():
     options, (vol, *rest) = [OPTIONS[0], OPTIONS[3]], JUMPY[1]
     settings = {"key": 0, "max_level": 3, "paths": 2**15, "max_step": 1}

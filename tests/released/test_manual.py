@@ -9,7 +9,6 @@ import pytest
 PROGRAMS = sorted(Path(__file__).with_name("manual").glob("*.py"))
 
 
-@pytest.mark.slow_except("extending")
 @pytest.mark.parametrize("program", PROGRAMS, ids=lambda path: path.stem)
 def test_a_released_example_runs_without_a_warning(program):
     with jax.numpy_rank_promotion("raise"):  # as strict users have it

@@ -94,7 +94,6 @@ KEYS = 32
 
 @pytest.mark.filterwarnings("ignore:.*the tail is heavy")
 @pytest.mark.parametrize("name", PAIRINGS)
-@pytest.mark.slow_except("libor")
 @pytest.mark.exhaustive_for("bates", "bates, continuous", "sde", "local_vol", "joined", "quanto")
 @pytest.mark.exhaustive_for("merton", "assets")
 @pytest.mark.exhaustive_for("hybrid", "hull_white", "sabr", "rough_bergomi", "leveraged")

@@ -16,7 +16,6 @@ HARD = dm.Heston(100, 0.04, 0.5, 0.04, 1, 0.1, 0)
 
 @pytest.mark.filterwarnings("ignore:.*the tail is heavy")  # the call itself has no fourth moment
 @pytest.mark.filterwarnings("ignore:the time steps bias")  # by 0.3%, which the pooled price shows
-@pytest.mark.slow
 def test_hestons_intervals_cover_when_fellers_condition_fails():
     exact = jax.grad(dm.closed_form)(HARD, CALL)
     assert (exact.v0, exact.vol_of_vol) == pytest.approx((71.45, -2.240), abs=5e-3)
@@ -49,7 +48,6 @@ def test_a_calls_greeks_are_quiet(kind, cap):
     assert_agrees(found, exact, cap=cap * np.array([1, 0.1, 1.5, 0.2]), bias=0.004 * abs(exact))
 
 
-@pytest.mark.slow
 def test_a_large_certain_payment_adds_no_noise_to_the_scores():
     def note(spots):
         return 1000 + dm.positive(spots[0] - 100)
@@ -61,7 +59,6 @@ def test_a_large_certain_payment_adds_no_noise_to_the_scores():
     assert_agrees(found, exact, cap=[1, 0.06, 1, 0.13], bias=0.004 * abs(exact))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("numbers", "share"),
     [

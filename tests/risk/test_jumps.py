@@ -48,7 +48,6 @@ def test_jax_gets_the_same_derivatives_and_the_price_stays_exact():
 
 
 @pytest.mark.parametrize("method", ["adjoint", "likelihood_ratio", "bump"])
-@pytest.mark.slow_except("bump")
 def test_second_derivatives_by_each_method(method):
     barrier = {"strike": 85, "expiry": 1, "barrier": 90, "knock": "down-and-out", "rebate": 3}
     products = [CALL, DIGITAL, dm.Barrier(**barrier), dm.Lookback(110, 1)]
@@ -114,7 +113,6 @@ def test_a_continuous_barriers_delta_holds_a_hair_from_the_barrier():
         assert_agrees((risk.value.spot, risk.stderr.spot), delta, cap=1e-3)
 
 
-@pytest.mark.slow
 def test_a_barrier_on_many_dates_by_survival_and_by_smoothing():
     option = dm.Barrier(100, 1, 115, "up-and-out", monitoring=np.arange(1, 51) / 50)
     survival, smoothed, scores = (
@@ -136,7 +134,6 @@ def test_a_far_digital_under_importance_sampling():
     assert_agrees((risk.value.spot, risk.stderr.spot), exact, cap=0.03 * exact)
 
 
-@pytest.mark.slow
 def test_sites_in_loops_branches_and_helpers_get_widths():
     def nested(spots):
         def add(total, spot):
@@ -152,7 +149,6 @@ def test_sites_in_loops_branches_and_helpers_get_widths():
     assert other.value.spot == pytest.approx(float(risk.value.spot[1]), rel=1e-9)
 
 
-@pytest.mark.slow
 def test_indicators_may_be_repeated_counted_and_maximised():
     def below(s):
         return dm.indicator(95 - s)
@@ -177,7 +173,6 @@ def test_a_model_that_jumps_with_its_state_warns():
         dm.greeks(model, CALL, key=0, paths=256, sampler=dm.Plain())
 
 
-@pytest.mark.slow
 def test_widths_follow_the_datas_scale_and_can_be_given():
     def chance(shift, scale, width=None):
         step = jax.tree_util.Partial(
@@ -218,7 +213,6 @@ PAYOFFS = {
 
 
 @pytest.mark.parametrize("name", PAYOFFS)
-@pytest.mark.slow_except("maximum", "continuous_where", "comparison")
 def test_raw_jumps_and_kinks_warn_and_nothing_else_does(name):
     fn, kind = PAYOFFS[name]
     with warnings.catch_warnings(record=True) as caught:

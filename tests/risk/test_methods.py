@@ -35,7 +35,6 @@ def exact_greeks(formula):
 
 @pytest.mark.parametrize("method", ["likelihood_ratio", "bump"])
 @pytest.mark.parametrize("sampler", [dm.Antithetic(), dm.Tilt(0.4)], ids=["antithetic", "tilt"])
-@pytest.mark.slow
 def test_other_methods_are_right_under_other_samplers(method, sampler):
     exact = np.array([exact_greeks(dm.analytic.black_scholes), exact_greeks(dm.analytic.digital)])
     risk = dm.greeks(
@@ -53,7 +52,6 @@ def test_other_methods_are_right_under_other_samplers(method, sampler):
     ],
     ids=["multivariate", "stepwise", "given_the_variance"],
 )
-@pytest.mark.slow_except("multivariate")
 def test_the_likelihood_ratio_agrees_with_the_adjoint(model, product):
     adjoint, scores = (
         dm.greeks(model, product, key=key, method=method, paths=2**18)._flat
@@ -110,7 +108,6 @@ def test_bumps_go_inwards_at_a_bound_and_new_sizes_compile_nothing():
     assert_agrees((wide.value.spot, wide.stderr.spot), (ends[1] - ends[0]) / 40, cap=1e-3)
 
 
-@pytest.mark.slow
 def test_bumps_with_controls_and_beside_a_barrier():
     terms = {"strike": 100, "expiry": 1, "barrier": 90, "knock": "down-and-out"}
 
@@ -147,7 +144,6 @@ def test_theta_leaves_a_users_break_in_time_where_it_is():
     assert_agrees(dm.theta(stepped, CALL, key=0, max_step=0.25), exact, cap=0.02)
 
 
-@pytest.mark.slow
 def test_cross_gammas_and_correlation_against_margrabes_formula():
     def margrabe(x):
         vol = jnp.sqrt(0.13 - 0.12 * x[2])

@@ -30,7 +30,6 @@ def test_it_beats_sobol_by_far_says_why_and_refits_without_compiling():
 
 
 @pytest.mark.parametrize(("level", "sides", "cap"), [(0.3, 1, 8e-4), (6, 1, 3e-3), (5, 2, 6e-3)])
-@pytest.mark.slow
 @pytest.mark.exhaustive_for("0.3-1-0.0008", "6-1-0.003")
 def test_payoffs_without_gradients(level, sides, cap):
     def f(z):
@@ -42,7 +41,6 @@ def test_payoffs_without_gradients(level, sides, cap):
     assert_agrees(dm.merge(runs), exact, cap=cap * exact / 10)
 
 
-@pytest.mark.slow
 def test_no_product_of_a_list_is_given_up():
     options, exact = zip(*map(geometric, (70, 100, 140)), strict=True)
     plain, auto = (
@@ -51,7 +49,6 @@ def test_no_product_of_a_list_is_given_up():
     assert_agrees(auto, np.array(exact), cap=plain.stderr / 30)
 
 
-@pytest.mark.slow
 def test_it_can_be_fitted_for_the_greeks():
     option, _ = geometric(120)
     sobol, auto = (
@@ -64,7 +61,6 @@ def test_it_can_be_fitted_for_the_greeks():
     )
 
 
-@pytest.mark.slow
 def test_two_thousand_dimensions():
     axis = np.random.default_rng(0).normal(size=2000)
     axis /= np.linalg.norm(axis)
@@ -82,7 +78,6 @@ def test_zero_vol_stays_exact():
     )
 
 
-@pytest.mark.slow
 def test_a_barriers_greeks_are_conditioned_where_the_weights_are_mild():
     option = dm.Barrier(100, 1, 90, "down-and-out", monitoring=[0.25, 0.5, 0.75, 1])
     sobol, auto = (

@@ -43,7 +43,6 @@ def test_a_users_matrix_gives_an_exponential_its_projected_slopes(recipe):
 
 
 @pytest.mark.parametrize("recipe", [dm.GHS, dm.LSIS])
-@pytest.mark.slow_except("GHS")
 def test_a_users_knots_price_right_and_new_ones_compile_nothing(recipe, tmp_path):
     def price(knots):
         sampler = recipe(knots=knots, stratify="eigenvector")

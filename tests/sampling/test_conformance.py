@@ -36,7 +36,6 @@ def exact(inputs):
     return dm.analytic.geometric_asian(**inputs, strike=105, fixings=FIXINGS)
 
 
-@pytest.mark.slow_except("plain", "antithetic", "stratified", "tilt", "sobol", "lsis")
 def test_price_and_greeks_are_unbiased_with_honest_errors(sampler):
     def run(key):
         risk = dm.greeks(black_scholes(), OPTION, key=key, paths=4096, sampler=sampler)
@@ -50,7 +49,6 @@ def test_price_and_greeks_are_unbiased_with_honest_errors(sampler):
     np.testing.assert_allclose(np.sqrt((errors**2).mean(0)), spread, rtol=0.15)
 
 
-@pytest.mark.slow_except("plain", "stratified", "sobol")
 def test_chunk_size_changes_a_result_only_by_rounding(sampler):
     results = [
         dm.price(black_scholes(), OPTION, key=1, paths=1001, sampler=sampler, chunk_size=size)
@@ -62,7 +60,6 @@ def test_chunk_size_changes_a_result_only_by_rounding(sampler):
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
-@pytest.mark.slow_except("sobol", "lsis")
 def test_grad_of_price_under_jit_equals_greeks_with_the_fitted_sampler(name):
     def value(model):
         return dm.price(model, OPTION, key=0, paths=4096, sampler=SAMPLERS[name]).value

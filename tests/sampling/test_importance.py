@@ -72,14 +72,12 @@ def test_the_scale_stays_where_the_variance_is_finite():
     ],
     ids=["scale", "strata", "100_steps", "ghs", "robbins_monro"],
 )
-@pytest.mark.slow_except("strata")
 def test_a_six_sigma_digital(recipe, max_step, cap):
     exact = np.exp(-0.05) * special.ndtr(-6)
     settings = {"key": 0, "paths": 50_000, "sampler": recipe, "max_step": max_step}
     assert_agrees(dm.price(black_scholes(), SIX_SIGMA, **settings), exact, cap=cap * exact)
 
 
-@pytest.mark.slow
 def test_a_mixture_finds_separate_rare_modes():
     estimate = dm.expectation(two_tails, 4, key=0, sampler=dm.LSIS("mixture"))
     assert_agrees(estimate, 2 * special.ndtr(-5), cap=0.011 * 2 * special.ndtr(-5))
@@ -96,7 +94,6 @@ def test_a_shift_that_misses_a_mode_warns_and_marks_what_it_prices():
 
 
 @pytest.mark.parametrize("recipe", [dm.LSIS(), dm.GHS(), dm.Auto()], ids=["lsis", "ghs", "auto"])
-@pytest.mark.slow_except("lsis")
 def test_a_payoff_that_never_pays_is_a_failed_fit(recipe):
     with pytest.warns(dm.DiffmcWarning) as caught:
         estimate = dm.expectation(lambda z: z[0] > 1e3, 1, key=0, sampler=recipe)
@@ -140,7 +137,6 @@ def test_a_warm_start_saves_stages_and_a_fit_is_tied_to_its_dimension():
 
 
 @pytest.mark.parametrize("dim", [6, 400])
-@pytest.mark.slow
 def test_the_eigenvector_is_chosen_by_the_papers_criterion(dim):
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, 3)))[0]
     curvatures = np.array([-2.0, 0.42, 0.1])  # |λ / (1 − λ)| is 0.67, 0.72 and 0.11
@@ -164,14 +160,12 @@ def test_several_starts_find_the_higher_of_two_maxima():
 
 
 @pytest.mark.parametrize("basis", ["linear", "principal", "polynomial"])
-@pytest.mark.slow
 def test_reduced_bases_come_close_to_the_full_drift(basis):
     problem = black_scholes(), dm.Asian(110, np.arange(1, 25) / 24)
     full, reduced = (dm.fit(r, *problem, key=0) for r in (dm.GHS(), dm.GHS(3, basis=basis)))
     assert 0 < np.linalg.norm(full.shift - reduced.shift) < 0.05
 
 
-@pytest.mark.slow
 def test_a_surrogate_stands_in_for_a_jump():
     model, smooth = heston(), dm.European(125, 0.25)
     own, stand_in = (

@@ -42,7 +42,6 @@ def lined():
     return sampler
 
 
-@pytest.mark.slow
 def test_an_asians_price_delta_and_gamma():
     """The values are from another program, which has the inner integral in closed form."""
     model, option = dm.BlackScholes(100, 0.4, 0.1), dm.Asian(100, np.arange(1, 51) / 50)
@@ -54,7 +53,6 @@ def test_an_asians_price_delta_and_gamma():
     assert_agrees(dm.hessian(model, option, wrt="spot", **settings), 0.015365412, cap=4e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("vol", "roots", "share"),
     [
@@ -80,7 +78,6 @@ def test_a_users_jump_has_right_derivatives_wherever_its_roots_are(vol, roots, s
     assert_agrees(found, gamma, cap=5 * share * abs(gamma))
 
 
-@pytest.mark.slow
 def test_under_jit_the_choice_is_data():
     @jax.jit
     @jax.value_and_grad

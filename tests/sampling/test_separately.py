@@ -59,7 +59,6 @@ def test_greeks_and_tolerances_hold_for_the_sum_even_where_the_parts_cancel():
         dm.greeks(MODEL, spread, key=0, sampler=PLAIN, tol=1e-6, max_paths=10**5)
 
 
-@pytest.mark.slow
 def test_a_long_cap_in_parts_matches_black():
     model = libor(6, forwards=[0.05] * 6, vols=[0.2] * 5)
     parts = dm.Portfolio([dm.Cap(0.06, 0.5, 1), dm.Cap(0.06, 1.5, 2.5)])

@@ -23,14 +23,12 @@ def assert_prices(problem, *samplers):
         assert_agrees(found, today.value, cap=0.01 * today.value, reference_error=today.stderr)
 
 
-@pytest.mark.slow_except("merton barrier")
 @pytest.mark.parametrize("name", problems())
 @pytest.mark.exhaustive_for("merton lookback", "bates barrier")
 def test_a_stored_sampler_still_prices(stored, name):
     assert_prices(problems()[name], stored["samplers"][name])
 
 
-@pytest.mark.slow
 @pytest.mark.exhaustive_for(*{*problems()} - {"heston barrier"})
 @pytest.mark.parametrize("name", problems())
 def test_a_vector_of_the_released_size_still_prices(stored, name):
@@ -38,7 +36,6 @@ def test_a_vector_of_the_released_size_still_prices(stored, name):
     assert_prices(problems()[name], dm.Tilt(np.zeros(dim)), dm.Stratified(np.ones(dim)))
 
 
-@pytest.mark.slow_except("own basis")
 @pytest.mark.parametrize("name", bermudans())
 def test_a_stored_policy_still_gives_its_price(stored, name):
     option, price = stored["policies"][name]
