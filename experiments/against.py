@@ -3,18 +3,15 @@
 import argparse
 import compileall
 import contextlib
-import io
 import multiprocessing
-import subprocess
 import sys
-import tarfile
 import tempfile
 from collections.abc import Callable
 from functools import partial
 from multiprocessing.pool import Pool
 from pathlib import Path
 
-from experiments.timing import best_of, machine, pin_to_one_core, seconds
+from experiments.timing import best_of, extract_package, machine, pin_to_one_core, seconds
 
 ROOT = Path(__file__).resolve().parents[1]
 WARM = (
@@ -79,12 +76,10 @@ def main() -> None:
     parser.add_argument("--first-rounds", type=int, default=2, help="of the first calls")
     parser.add_argument("--only", nargs="+", choices=WARM + FIRST, default=WARM + FIRST)
     options = parser.parse_args()
-    archive = subprocess.check_output(["git", "archive", options.commit, "diffmc"], cwd=ROOT)
     pin_to_one_core()
     print(machine(), f"{'Seconds':38}{options.commit:>9}{'now':>9}{'ratio':>7}", sep="\n")
     with tempfile.TemporaryDirectory() as earlier, contextlib.ExitStack() as stack:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(earlier, filter="data")
+        extract_package(options.commit, earlier)
         folders = {"then": Path(earlier), "now": ROOT}
         for folder in folders.values():
             compileall.compile_dir(folder / "diffmc", quiet=1)  # as pip does when it installs

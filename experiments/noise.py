@@ -5,12 +5,10 @@ runs in a process of its own, on one core.
 """
 
 import argparse
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 import warnings
@@ -23,7 +21,7 @@ import numpy as np
 
 import diffmc as dm
 from experiments.style import markdown, three_digits
-from experiments.timing import machine, pin_to_one_core
+from experiments.timing import extract_package, machine, pin_to_one_core
 
 # From a key to some figures by name, each with its standard error.
 Figures = Callable[[int], dict[str, tuple[Any, Any]]]
@@ -136,9 +134,8 @@ def main() -> None:
         print(json.dumps({name: x for found in each for name, x in found.items()}))
         return
     root, rows = Path(__file__).parents[1], []
-    archive = subprocess.check_output(["git", "archive", options.against, "diffmc"], cwd=root)
-    with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(earlier, filter="data")
+    with tempfile.TemporaryDirectory() as earlier:
+        extract_package(options.against, earlier)
         for name in options.only:
             old, new = (side(Path(folder), name, options.keys) for folder in (earlier, root))
             rows += [row(f"{name}, {k}", old[k], new[k], options.keys) for k in new]

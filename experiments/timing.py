@@ -1,7 +1,10 @@
 """Timing on a noisy machine: one core, the sides alternating, the best of several rounds."""
 
+import io
 import os
 import platform
+import subprocess
+import tarfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -26,6 +29,14 @@ def best_of(rounds: int, sides: dict[str, Callable[[], float]]) -> dict[str, flo
     """The least of each side's own measurements."""
     results = [{name: measure() for name, measure in sides.items()} for _ in range(rounds)]
     return {name: min(result[name] for result in results) for name in sides}
+
+
+def extract_package(commit: str, folder: str) -> None:
+    """Puts that commit's ``diffmc`` in the folder."""
+    root = Path(__file__).resolve().parents[1]
+    archive = subprocess.check_output(["git", "archive", commit, "diffmc"], cwd=root)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
 
 
 def machine() -> str:

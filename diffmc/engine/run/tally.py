@@ -148,7 +148,7 @@ def judge_all(
 
 
 def judged(readings: dict[str, Reading], key: Key, paths: Any, stratified: Any) -> dict[str, Any]:
-    """``judge_all`` by NumPy, which saves a small program a fifth of its compiling."""
+    """``judge_all`` by NumPy, so that no program need compile it."""
     with np.errstate(all="ignore"):
         arrays = judge_all(jax.tree.map(np.asarray, readings), key, paths, stratified)
     return jax.device_put(jax.tree.map(np.asarray, arrays))

@@ -74,7 +74,7 @@ class Stage:
                 )
 
             alive = self._alive(clock[1], offset, len(state))
-            return lax.fori_loop(*alive, rate, (_zeros(shock), state))[1], state
+            return lax.fori_loop(*alive, rate, (_zeroed(shock.shock), state))[1], state
 
         return lax.scan(step, state, self.steps(shocks))
 
@@ -104,7 +104,7 @@ class Stage:
                 return total(end), end
 
             def moved(state: Array) -> Array:
-                return lax.scan(rate, _zeros(shock), self.rates(state, table, offset))[1]
+                return lax.scan(rate, _zeroed(shock.shock), self.rates(state, table, offset))[1]
 
             return self.unless_padding(clock[1], moved, state), state
 
@@ -143,7 +143,7 @@ class Stage:
                 return d_total, dy + d_change
 
             def moved(d_state: Array) -> Array:
-                rates, zero = self.rates(state, table, offset), _zeros(shock)
+                rates, zero = self.rates(state, table, offset), _zeroed(shock.shock)
                 totals = lax.scan(add_load, zero, rates)[1]
                 inputs = rates, totals, *self.rates(d_state, d_table, offset)[:2]
                 return lax.scan(rate, zero, inputs)[1]
@@ -189,7 +189,7 @@ class Stage:
                 d_table = with_row(d_table, i + offset, d_vol + more)
                 return d_total, (d_state, d_table, *_added(sums, rest))
 
-            zero = _zeros(shock)
+            zero = _zeroed(shock.shock)
             totals = lax.fori_loop(first, count, add_load, (zero, carried[0]))[1]
             sums = zero, (*carried[1], d_shock)
             d_state, *sums, d_shock = lax.fori_loop(np.uint32(0), count - first, rate, sums)[1]
@@ -230,10 +230,6 @@ def _added(first: Any, second: Any) -> Any:
 
 def _zeroed(tree: Any) -> Any:
     return jax.tree.map(jnp.zeros_like, tree)
-
-
-def _zeros(like: Move) -> Factors:
-    return jax.tree.map(jnp.zeros_like, like.shock)
 
 
 def _is_zero(tangent: Any) -> bool:
