@@ -13,6 +13,8 @@ from diffmc.core.limits import MAX_CORRELATED
 
 def as_matrix(correlation: Any, size: int) -> Any:
     """Both triangles count alike, so each entry's derivative is half that of its pair."""
+    if correlation is None:
+        return np.eye(size)
     unit = np.eye(size, dtype=correlation.dtype)
     return (correlation + correlation.T) / 2 * (1 - unit) + unit
 

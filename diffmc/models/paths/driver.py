@@ -180,10 +180,10 @@ class SpotModel(Plannable):
 
     def _rules_with_rate(self) -> Iterator[Rule]:
         if self._has_random_rate:
-            check_count("a model with a random rate", self.assets or 1, "assets", MAX_CORRELATED)
-            unit, between = np.eye(self.assets or 1), self._spot_correlation
-            free = unit if between is None else as_matrix(between, len(unit))
-            free = free - unit * (1 - self._share_beside_vol)
+            size = self.assets or 1
+            check_count("a model with a random rate", size, "assets", MAX_CORRELATED)
+            between = as_matrix(self._spot_correlation, size)
+            free = between - np.eye(size) * (1 - self._share_beside_vol)
             yield from random_rate.possible(free, self._rate_correlations, self.rate)
 
     def _rules_to_join(self) -> Iterator[Rule]:

@@ -74,15 +74,9 @@ def by_asset(correlation: Any, assets: int | None, rate: HullWhite) -> Any:
     )
 
 
-def _between_factors(rate: HullWhite) -> Any:
-    return (
-        np.eye(rate._size) if rate.correlation is None else as_matrix(rate.correlation, rate._size)
-    )
-
-
 def explained(correlations: Float[Array, "assets factors"], rate: HullWhite) -> Any:
     """The covariance of the parts of the spots' Brownian motions that the rate accounts for."""
-    xp, own = numpy_for(correlations, rate.correlation), _between_factors(rate)
+    xp, own = numpy_for(correlations, rate.correlation), as_matrix(rate.correlation, rate._size)
     slack = 16 * np.finfo(correlations.dtype).eps * np.eye(len(own))
     return correlations @ xp.linalg.solve(own + slack, correlations.T)
 
@@ -105,7 +99,8 @@ def added_vol(rate: HullWhite, correlations: Any, vol: Any, horizon: Any) -> Any
         vols = xp.asarray(vols.values)[pieces].reshape(len(times), -1)
     reversion = xp.where(abs(rate.reversion) < 1e-4, 1e-4, rate.reversion)
     loadings = -vols * xp.expm1(reversion * (times - horizon)) / reversion
-    own = (loadings[:, :, None] * loadings[:, None] * _between_factors(rate)).sum((1, 2))
+    between = as_matrix(rate.correlation, rate._size)
+    own = (loadings[:, :, None] * loadings[:, None] * between).sum((1, 2))
     added = (own + 2 * vol * (loadings * correlations).sum(1)).mean()
     return xp.sqrt(abs(vol**2 + added)) - vol
 
