@@ -106,6 +106,11 @@ class AssetModel(SpotModel):
         return numpy_for(ends).append(0, ends)[:-1], ends
 
 
+def local_steps(dates: np.ndarray) -> np.ndarray:
+    """The default for a vol that depends on the spot, in place of ``short_steps``."""
+    return np.minimum(1 / 64, dates / 32)
+
+
 def graded_grid(
     stepping: Stepping, dates: np.ndarray, default: Callable[[np.ndarray], np.ndarray] = short_steps
 ) -> TimeGrid:

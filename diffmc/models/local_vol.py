@@ -25,7 +25,7 @@ from diffmc.core.stepping import Stepping
 from diffmc.models.black_scholes import BlackScholes
 from diffmc.models.dupire.arbitrage import arbitrage_rules
 from diffmc.models.dupire.tables import POINTS, VolTable
-from diffmc.models.equity import AssetModel
+from diffmc.models.equity import AssetModel, local_steps
 from diffmc.models.paths import diffusions
 from diffmc.models.paths.forwards import on_the_clock
 from diffmc.models.paths.motion import Motion, Traits
@@ -178,7 +178,7 @@ class LocalVol(AssetModel):
     def _steps(self, requests: Sequence[Observable], stepping: Stepping) -> TimeGrid:
         knots = self.vol._knots if isinstance(self.vol, Surface) else ()
         dates = self._step_dates(Needs.of(requests), knots)
-        return stepping.grid(dates, lambda dates: np.minimum(1 / 64, dates / 32))
+        return stepping.grid(dates, local_steps)
 
     @property
     def _may_jump_in_time(self) -> bool:

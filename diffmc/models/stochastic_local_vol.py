@@ -13,7 +13,6 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
@@ -28,7 +27,7 @@ from diffmc.core.observables import Observable
 from diffmc.core.special import safe_sqrt
 from diffmc.core.stepping import Stepping
 from diffmc.models.dividends import log_drop
-from diffmc.models.equity import AssetModel, graded_grid
+from diffmc.models.equity import AssetModel, graded_grid, local_steps
 from diffmc.models.heston import Heston, unevenness
 from diffmc.models.heston_steps import by_step_and_shared
 from diffmc.models.leverage_steps import Leveraged, Profile, State
@@ -94,8 +93,8 @@ class StochasticLocalVol(AssetModel):
         needs = Needs.of(requests)
         dates = self.heston._step_dates(needs, self.leverage._jumps)
         if stepping.scheme == "qe" and needs.bridges:
-            return graded_grid(stepping, dates, _short_steps)
-        return stepping.grid(dates, _short_steps)
+            return graded_grid(stepping, dates, local_steps)
+        return stepping.grid(dates, local_steps)
 
     def _log_motion(self, needs: Needs, stepping: Stepping, grid: TimeGrid) -> Motion:
         own, layout = self.heston._log_motion(needs, stepping, grid), self.leverage._layout
@@ -151,7 +150,3 @@ class StochasticLocalVol(AssetModel):
             start=trend[0],
             traits=own.traits._replace(density=False, state=6),
         )
-
-
-def _short_steps(dates: np.ndarray) -> np.ndarray:
-    return np.minimum(1 / 64, dates / 32)
