@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from diffmc.core.internals import applied, body, control, equations, is_costly
+from diffmc.core.jaxprs import evaluated
 
 # Operations. Fewer would make more loops than the 64 that JAX 0.12 compiles as one function.
 _WORTH_A_LOOP = 40
@@ -43,8 +44,8 @@ def _operations(equation: Any) -> int:
     return 1 + len(list(inner))
 
 
-def _worth_keeping(jaxpr: Any) -> set[int]:
-    """The equations whose results several of XLA's loops would each work out at length."""
+def _worth_keeping(jaxpr: Any) -> set[Any]:
+    """The values that several of XLA's loops would each work out at length."""
     stored = {i for i, equation in enumerate(jaxpr.eqns) if is_costly(equation)}
     # For each value, the loops that need it: one for each result, and each costly operation.
     readers = {x: {x} for x in jaxpr.outvars if not isinstance(x, Literal)}
@@ -54,16 +55,18 @@ def _worth_keeping(jaxpr: Any) -> set[int]:
             readers[x] = readers.get(x, set()) | ({i} if loops and i in stored else loops)
 
     # For each value, the work that leads to it from what is stored.
-    chosen, behind = set[int](), dict[Any, dict[int, int]]()
+    chosen, behind = set[Any](), dict[Any, dict[int, int]]()
     for i, equation in enumerate(jaxpr.eqns):
+        if i in stored or not equation.outvars:  # a jax.debug.print has no result
+            continue
         work = {j: cost for x in _inputs(equation) for j, cost in behind.get(x, {}).items()}
         work[i] = _operations(equation)
         first, *others = equation.outvars
         real = not others and jnp.issubdtype(first.aval.dtype, jnp.floating)
         repeated = len(readers.get(first, ())) > 1 and sum(work.values()) >= _WORTH_A_LOOP
-        if i not in stored and real and repeated:
-            chosen.add(i)
-        elif i not in stored:
+        if real and repeated:
+            chosen.add(first)
+        else:
             behind.update(dict.fromkeys(equation.outvars, work))
     return chosen
 
@@ -73,18 +76,13 @@ def sharing(fn: Callable[..., Any]) -> Callable[..., Any]:
 
     def call(*arguments: Any) -> Any:
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
-        jaxpr, chosen = closed.jaxpr, _worth_keeping(closed.jaxpr)
-        known = [*closed.consts, *jax.tree.leaves(arguments)]
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], known, strict=True))
+        chosen = _worth_keeping(closed.jaxpr)
 
-        def read(x: Any) -> Any:
-            return x.val if isinstance(x, Literal) else values[x]
+        def apply(equation: Any, inputs: list[Any]) -> list[Any]:
+            found = zip(equation.outvars, applied(equation, inputs), strict=True)
+            return [kept(x) if variable in chosen else x for variable, x in found]
 
-        for i, equation in enumerate(jaxpr.eqns):
-            found = applied(equation, list(map(read, equation.invars)))
-            values.update(
-                zip(equation.outvars, map(kept, found) if i in chosen else found, strict=True)
-            )
-        return jax.tree.unflatten(jax.tree.structure(shapes), map(read, jaxpr.outvars))
+        results = evaluated(closed, jax.tree.leaves(arguments), apply)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call

@@ -145,6 +145,22 @@ def traced_afresh(fn: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
     return jaxpr, jax.tree.structure(shapes)
 
 
+def evaluated(
+    jaxpr: Any, arguments: Sequence[Any], apply: Callable[[Any, list[Any]], Sequence[Any]]
+) -> list[Any]:
+    """Its results, where ``apply`` gives those of each equation from its inputs."""
+    inner = getattr(jaxpr, "jaxpr", jaxpr)
+    values = dict(zip(inner.invars, arguments, strict=True))
+    values |= zip(inner.constvars, getattr(jaxpr, "consts", ()), strict=True)
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [a.val if isinstance(a, core.Literal) else values[a] for a in atoms]
+
+    for equation in inner.eqns:
+        values |= zip(equation.outvars, apply(equation, read(equation.invars)), strict=True)
+    return read(inner.outvars)
+
+
 def reads_first(fn: Callable[..., Any], first: Any, *rest: Any) -> bool:
     """Whether any result is computed from the first argument. Nothing is run."""
     jaxpr = jax.make_jaxpr(fn)(first, *rest).jaxpr

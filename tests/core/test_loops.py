@@ -39,3 +39,14 @@ def test_a_loop_that_stops_early_equals_a_plain_one_and_never_reads_its_padding(
     numbers = jnp.array(0.3), jnp.array(0.7), jnp.array([0.1, -0.4, 0.9, np.nan, np.nan])
     found = jax.jit(lambda count: transformed(lambda x: total(x, count))(numbers))(COUNT)
     assert_trees_close(found, jax.jit(transformed(plain))(numbers))
+
+
+def test_a_step_may_print_under_reverse_mode():
+    def printing(state, gain, row):
+        jax.debug.print("{}", state)
+        return state * gain, state * gain
+
+    def powers(gain):
+        return scan_steps(printing, jnp.ones(()), gain, jnp.zeros(5), jnp.uint32(COUNT)).sum()
+
+    assert jax.grad(powers)(2.0) == 1 + 2 * 2 + 3 * 2**2

@@ -23,6 +23,7 @@ from jax.extend import core
 
 from diffmc.core.breaks import derivatives_of, rounded_step, step_p, with_derivatives
 from diffmc.core.internals import Loop, applied, body, branches, control, equations
+from diffmc.core.jaxprs import evaluated
 from diffmc.core.widths import bandwidth, scales
 
 # As written; with indicators rounded; with kinks rounded too, if they are nested; or with every
@@ -57,25 +58,18 @@ def is_indicator(params: dict[str, Any]) -> bool:
 
 def _evaluate(jaxpr: Any, widths: Any, mode: Mode, *arguments: Any) -> tuple[list[Any], list[Any]]:
     """The results, and the sites' arguments. ``widths`` is None for zero, or is like the latter."""
-    inner = getattr(jaxpr, "jaxpr", jaxpr)
-    values = dict(zip(inner.invars, arguments, strict=True))
-    values |= zip(inner.constvars, getattr(jaxpr, "consts", ()), strict=True)
     seen: list[Any] = []
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else values[atom]
-
-    for equation in inner.eqns:
-        inputs = [read(atom) for atom in equation.invars]
+    def apply(equation: Any, inputs: list[Any]) -> Sequence[Any]:
         handler = _step if equation.primitive is step_p else _HANDLERS.get(control(equation))
-        if handler is not None and _holds_sites(equation):
-            own = None if widths is None else widths[len(seen)]
-            results, found = handler(equation, own, mode, inputs)
-            seen.append(found)
-        else:
-            results = applied(equation, inputs)
-        values |= zip(equation.outvars, results, strict=True)
-    return [read(atom) for atom in inner.outvars], seen
+        if handler is None or not _holds_sites(equation):
+            return applied(equation, inputs)
+        own = None if widths is None else widths[len(seen)]
+        results, found = handler(equation, own, mode, inputs)
+        seen.append(found)
+        return results
+
+    return evaluated(jaxpr, arguments, apply), seen
 
 
 def _step(equation: Any, width: Any, mode: Mode, inputs: Sequence[Any]) -> tuple[Any, Any]:
