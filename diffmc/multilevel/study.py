@@ -74,10 +74,11 @@ def mlmc_study(
     The sampler is ``Plain()`` by default. The other arguments are those of ``mlmc``. Print the
     result for its tables, or pass it to ``diffmc.plot.multilevel``.
     """
-    ladder = Ladder.of(model, product, scheme, refinement, max_step, antithetic, as_key(key))
     check_untraced("mlmc_study")
+    words = as_key(key)
+    ladder = Ladder.of(model, product, scheme, refinement, max_step, antithetic, words)
     tolerances = np.atleast_1d(as_static("tols", tols, [0, 1]))
-    words, paths = as_key(key), as_count("paths", paths, 1, MAX_PATHS // 2)
+    paths = as_count("paths", paths, 1, MAX_PATHS // 2)
     sampler = as_sampler(sampler, Plain())
     enforce_rules(ladder.base)
     check_agreement((ladder.base._given, words), ladder[1:], type(sampler), max_level, paths, tols)

@@ -214,3 +214,9 @@ def test_a_broken_coupling_fails_the_telescoping_check():
     with pytest.warns(dm.DiffmcWarning, match="telescoping"):
         study = dm.mlmc_study(Miscoupled(**BASE), CALL, key=0, max_level=1, scheme="euler")
     assert study.levels.consistency[1] > 2
+
+
+@pytest.mark.quick
+def test_a_study_refuses_to_be_traced():
+    with pytest.raises(TypeError, match="mlmc_study loops on the host"):
+        jax.jit(lambda model: dm.mlmc_study(model, CALL, key=0))(black_scholes())
