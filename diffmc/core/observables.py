@@ -20,6 +20,11 @@ def _dates(value: ArrayLike) -> np.ndarray:
     return np.asarray(value, dtype=np.float64)
 
 
+def alike(*values: ArrayLike) -> tuple[np.ndarray, ...]:
+    """An observable's arrays, in float64 and broadcast to one shape."""
+    return tuple(np.broadcast_arrays(*map(_dates, values)))
+
+
 def as_asset(asset: int | None) -> int | None:
     return None if asset is None else as_count("asset", asset, 0, MAX_DIM)
 
@@ -95,7 +100,7 @@ class Forward(Observable):
 
     def __init__(self, date: ArrayLike, start: ArrayLike | None = None) -> None:
         start = date if start is None else start
-        self.date, self.start = np.broadcast_arrays(_dates(date), _dates(start))
+        self.date, self.start = alike(date, start)
 
 
 class Bond(Observable):
@@ -105,7 +110,7 @@ class Bond(Observable):
     _description = "bond prices"
 
     def __init__(self, date: ArrayLike, maturity: ArrayLike) -> None:
-        self.date, self.maturity = np.broadcast_arrays(_dates(date), _dates(maturity))
+        self.date, self.maturity = alike(date, maturity)
 
 
 class Annuity(Observable):
@@ -119,9 +124,7 @@ class Annuity(Observable):
     _description = "bond prices"
 
     def __init__(self, date: ArrayLike, maturity: ArrayLike, period: ArrayLike = 0.0) -> None:
-        self.date, self.maturity, self.period = np.broadcast_arrays(
-            _dates(date), _dates(maturity), _dates(period)
-        )
+        self.date, self.maturity, self.period = alike(date, maturity, period)
 
 
 class Interval(OfAsset):
@@ -143,7 +146,7 @@ class Interval(OfAsset):
         *,
         asset: int | None = None,
     ) -> None:
-        self.date, self.start = np.broadcast_arrays(_dates(date), _dates(start))
+        self.date, self.start = alike(date, start)
         self.bridge, self.asset = bridge, asset
         for early in self.date[~((self.start >= 0) & (self.start <= self.date))]:
             raise ValueError(f"an interval must start between today and its end, {early:g}")
@@ -237,5 +240,5 @@ class Conditional(OfAsset):
         asset: int | None = None,
     ) -> None:
         self.asset = asset
-        self.date, self.start = np.broadcast_arrays(_dates(date), _dates(start))
+        self.date, self.start = alike(date, start)
         self.need = as_choice("need", need, ("needed", "wanted", "optional"))

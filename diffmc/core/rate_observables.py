@@ -4,11 +4,7 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffmc.core.observables import Observable
-
-
-def _alike(*values: ArrayLike) -> tuple[np.ndarray, ...]:
-    return tuple(np.broadcast_arrays(*(np.asarray(x, np.float64) for x in values)))
+from diffmc.core.observables import Observable, alike
 
 
 class Fixing(Observable):
@@ -19,7 +15,7 @@ class Fixing(Observable):
     _description = "rates for periods of its own"
 
     def __init__(self, date: ArrayLike, end: ArrayLike, accrual: ArrayLike) -> None:
-        self.date, self.end, self.accrual = _alike(date, end, accrual)
+        self.date, self.end, self.accrual = alike(date, end, accrual)
 
 
 class Compounded(Observable):
@@ -30,7 +26,7 @@ class Compounded(Observable):
     _description = "compounded overnight rates"
 
     def __init__(self, date: ArrayLike, start: ArrayLike, accrual: ArrayLike) -> None:
-        self.date, self.start, self.accrual = _alike(date, start, accrual)
+        self.date, self.start, self.accrual = alike(date, start, accrual)
 
 
 class FixedLeg(Observable):
@@ -44,7 +40,7 @@ class FixedLeg(Observable):
     _description = "legs on dates of its own"
 
     def __init__(self, date: ArrayLike, payments: ArrayLike, amounts: ArrayLike) -> None:
-        (self.date,), (self.payments, self.amounts) = _alike(date), _alike(payments, amounts)
+        (self.date,), (self.payments, self.amounts) = alike(date), alike(payments, amounts)
 
 
 class FloatingLeg(Observable):
@@ -57,7 +53,7 @@ class FloatingLeg(Observable):
     _description = "legs on dates of its own"
 
     def __init__(self, date: ArrayLike, edges: ArrayLike) -> None:
-        (self.date,), (self.edges,) = _alike(date), _alike(edges)
+        (self.date,), (self.edges,) = alike(date), alike(edges)
 
 
 class Swaps(Observable):
