@@ -100,10 +100,8 @@ class DoubleBarrier(Watching):
 
     def schedule(self, model: Model) -> Schedule:
         if self.monitoring is None:
-            return Schedule(
-                (Survival(self.expiry, asset=self.asset), self._spot(self.expiry), None),
-                self.expiry,
-            )
+            bridges = Survival(self.expiry, asset=self.asset)
+            return Schedule((bridges, self._spot(self.expiry), None), self.expiry)
         return Schedule(self._on_dates(self.expiry, self._watches_expiry), self.expiry)
 
     def cashflows(
@@ -150,15 +148,8 @@ class DoubleBarrier(Watching):
         def survive(mean: Array, deviation: Array, normal: Array) -> tuple[Array, Array]:
             random = deviation > 0
             low, high = ((x - mean) / jnp.where(random, deviation, 1) for x in (lower, upper))
-            chance = jnp.where(
-                low > 0,
-                ndtr(-low) - ndtr(-high),
-                ndtr(high) - ndtr(low),
-            )
-            safe = quantile(
-                ndtr(low) + chance * ndtr(normal),
-                ndtr(-high) + chance * ndtr(-normal),
-            )
+            chance = jnp.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
+            safe = quantile(ndtr(low) + chance * ndtr(normal), ndtr(-high) + chance * ndtr(-normal))
             return mean + deviation * safe, jnp.where(random, chance, _inside(mean, lower, upper))
 
         chances, law, last = surviving_path(moves, survive, used)

@@ -83,10 +83,7 @@ class Move(NamedTuple):
     ) -> tuple[Array, Logs]:
         """The chance that all end at the level or above, and an end given that they do not."""
         short, reached = self.chances(start, level, applies)
-        below, above = (
-            short * ndtr(self.normal),
-            reached + short * ndtr(-self.normal),
-        )
+        below, above = short * ndtr(self.normal), reached + short * ndtr(-self.normal)
         return reached, self._end(start, below, above)
 
     def either_side(

@@ -92,9 +92,7 @@ class Stratified(Preset, Unweighted):
 def _as_directions(direction: Numbers) -> Array:
     array = checked_array("direction", direction)
     check_rank("direction", array.shape, (1, 2))
-    known = concrete(array)
-    if known is not None and np.linalg.matrix_rank(np.atleast_2d(known)) < len(
-        np.atleast_2d(known)
-    ):
+    known, rows = concrete(array), jnp.atleast_2d(array)
+    if known is not None and np.linalg.matrix_rank(known.reshape(rows.shape)) < len(rows):
         raise ValueError(f"direction must be non-zero and linearly independent; got {known}")
-    return jnp.atleast_2d(array)
+    return rows
