@@ -86,7 +86,10 @@ class Variance(_OnDate, OfAsset):
 
 
 class Hidden(_OnDate, OfAsset):
-    """An entry of the state of a user's model, which products do not see. Today it shows 0."""
+    """What products do not see: a foreign rate's factor, or an entry of a user's model's state.
+
+    Today it shows 0.
+    """
 
     entry: int = eqx.field(static=True, default=0, kw_only=True)
     _description = "a hidden state"

@@ -18,7 +18,7 @@ from diffmc.core.grid import TimeGrid, Times
 from diffmc.core.inputs import Numbers, as_array, check_type, concrete
 from diffmc.core.labels import Axis, Labelled, Labels, axes_of, leading, square, square_following
 from diffmc.core.limits import MAX_JOINED
-from diffmc.core.observables import Likelihood, Observable, Spot, Variance
+from diffmc.core.observables import Hidden, Likelihood, Observable, Spot, Variance
 from diffmc.core.stepping import Stepping
 from diffmc.models.correlation import correlation_rules
 from diffmc.models.paths import random_rate
@@ -87,8 +87,7 @@ class Assets(SpotModel, Labelled):
         return [part._with_rate(self.rate, self.rate) for part in self.models]
 
     def rules(self) -> Iterator[Rule]:
-        if len(self.models) > 1 or self.correlation.ndim:
-            yield from correlation_rules(self.correlation, len(self.models))
+        yield from correlation_rules(self.correlation, len(self.models), allow_one=True)
         for i, part in enumerate(self._parts):
             for rule in (*part._rules_with_rate(), *part._rules_to_join()):
                 yield rule._replace(name=f"models[{i}].{rule.name}")
@@ -162,6 +161,14 @@ class Assets(SpotModel, Labelled):
         parts = enumerate(self._parts)
         random = (i for i, part in parts if asset in (None, i) and part._vol_state(dates, None))
         return [Variance(dates, asset=i) for i in random]
+
+    def _hidden_requests(self, dates: Times, asset: int | None) -> list[Hidden]:
+        return [
+            Hidden(dates, entry=own.entry, asset=i)
+            for i, part in enumerate(self._parts)
+            if asset in (None, i)
+            for own in part._hidden_requests(dates, None)
+        ]
 
     def _drops_on(self, dates: Sequence[float]) -> Array | None:
         each = [part._drops_on(dates) for part in self.models]

@@ -38,10 +38,10 @@ def is_singular(correlation: Array | None, size: int) -> Any:
     return least_eigenvalue(correlation, size) < max(_slack(correlation, size), 1e-9)
 
 
-def correlation_rules(correlation: Any, size: int) -> Iterator[Rule]:
+def correlation_rules(correlation: Any, size: int, *, allow_one: bool = False) -> Iterator[Rule]:
     if correlation is None:
         return
-    if size == 1:
+    if size == 1 and not allow_one:
         raise ValueError("correlation needs two or more Brownian motions; got one")
     if size > MAX_CORRELATED:
         raise ValueError(

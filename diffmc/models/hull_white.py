@@ -39,7 +39,7 @@ from diffmc.models.curves.netting import Netted
 _PLAUSIBLE_VOL = 0.15  # it is a normal vol, so this is 1,500 basis points
 
 # From the coefficients and the normals to the observations, and the excess interest.
-Process = Callable[[Any, Normals], tuple[list[Array], Array]]
+Process = Callable[[Any, Normals], tuple[list[Array], Array, list[Array]]]
 
 
 class HullWhite(Plannable):
@@ -221,9 +221,9 @@ class HullWhite(Plannable):
     def _process(self, requests: Sequence[Observable], grid: TimeGrid) -> tuple[Any, Process]:
         """The coefficients, and a function from those and ``2 n`` normals a step.
 
-        It gives the observations, and the excess interest ``I`` at each step's end, by which a
-        deflator is today's discount times ``exp(−I)``. A padded grid's ``places`` must come from
-        ``_located``, if an ``Annuity`` is asked for.
+        It gives the observations, then the excess interest ``I`` and the factors at each step's
+        end. A deflator is today's discount times ``exp(−I)``. A padded grid's ``places`` must come
+        from ``_located``, if an ``Annuity`` is asked for.
         """
         reversion, size = self._reversions, self._size
         vols = self._vols_at((grid.times[:-1] + grid.times[1:]) / 2)
@@ -263,7 +263,7 @@ class HullWhite(Plannable):
             level, spans = log_bond(date, payments)
             return amounts * jnp.exp(level - interest(date, payments)), spans
 
-        def run(coefficients: Any, z: Normals) -> tuple[list[Array], Array]:
+        def run(coefficients: Any, z: Normals) -> tuple[list[Array], Array, list[Array]]:
             steps, convexity, levels = coefficients
             factors, integral = steps.walk(z)
             excess = integral + convexity
@@ -285,7 +285,7 @@ class HullWhite(Plannable):
                     return _expm1(level + inner(spans, x)) * _frequency(request)
                 return (level * fast_exp(-inner(spans, [one[..., None, :] for one in x]))).sum(-2)
 
-            return list(map(value, requests, levels)), excess
+            return list(map(value, requests, levels)), excess, factors
 
         return (steps, covariances[1:, size, size] / 2, list(map(known, requests))), run
 

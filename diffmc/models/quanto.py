@@ -24,7 +24,7 @@ from diffmc.core.inputs import Numbers, as_array
 from diffmc.core.labels import Labelled, Labels, assets_of, following
 from diffmc.core.limits import MAX_CORRELATED, check_count
 from diffmc.core.model import Model, Normals
-from diffmc.core.observables import Likelihood, Observable, OfAsset, Spot, Variance
+from diffmc.core.observables import Hidden, Likelihood, Observable, OfAsset, Spot, Variance
 from diffmc.core.stepping import Stepping
 from diffmc.models.hull_white import HullWhite
 from diffmc.models.paths import random_rate
@@ -118,6 +118,13 @@ class Quanto(SpotModel, Labelled):
     def _vol_state(self, dates: Times, asset: int | None) -> list[Observable]:
         return self.model._vol_state(dates, asset)
 
+    def _hidden_requests(self, dates: Times, asset: int | None) -> list[Hidden]:
+        """The factors of the model's rate, which any of its assets shows, then the model's own."""
+        count, shown_by = self.model._rate_factors, None if self.assets is None else asset or 0
+        factors = [Hidden(dates, entry=i, asset=shown_by) for i in range(count)]
+        own = self.model._hidden_requests(dates, asset)
+        return [*factors, *(Hidden(dates, entry=count + x.entry, asset=x.asset) for x in own)]
+
     def _drops_on(self, dates: Sequence[float]) -> Array | None:
         return self.model._drops_on(dates)
 
@@ -166,7 +173,9 @@ def _drifting(motion: Motion, drifts: Float[Array, "steps assets"]) -> Motion:
         own, drifts, means, shift = coefficients
         whole = jnp.pad(shift, ((0, 0), (0, z.shape[1] - shift.shape[1]), (0, 0)))
         fine = None if fine is None else fine + whole[:, None] / math.sqrt(fine.shape[1])
-        path = motion.move(own, z + whole, fine).given(means[:, 0])._replace(interest=None)
+        path = motion.move(own, z + whole, fine).given(means[:, 0])
+        foreign = (*path.rate_factors, *path.foreign_factors)
+        path = path._replace(interest=None, rate_factors=(), foreign_factors=foreign)
         if path.unevenness is not None:  # a drift goes with the mean vol
             path = path._replace(x=path.x - running_sum(drifts * path.unevenness))
         if path.centre is None:

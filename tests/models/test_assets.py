@@ -239,3 +239,12 @@ def test_traced_rates_that_differ_are_not_taken_for_one():
 
     assert rate(0.01, 0.01) == 0.01
     assert np.isnan(rate(0.01, 0.02))
+
+
+@pytest.mark.quick
+def test_the_correlation_of_a_lone_asset_is_checked_like_any_other():
+    for correlation in 0.3, [[1.0]]:
+        assert dm.Assets([black_scholes()], correlation).assets == 1
+    for correlation, message in (5.0, "between −1 and 1"), ([[0.5]], "1 on the diagonal"):
+        with pytest.raises(ValueError, match=message):
+            dm.Assets([black_scholes()], correlation)

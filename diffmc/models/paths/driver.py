@@ -118,7 +118,7 @@ class SpotModel(Plannable):
 
     def _shows(self, request: Observable) -> bool:
         if isinstance(request, Hidden):
-            return request.entry in self._hidden_entries
+            return any(x.entry == request.entry for x in self._hidden_requests((), request.asset))
         return super()._shows(request) or (self._has_random_rate and self.rate._shows(request))
 
     @property
@@ -126,17 +126,20 @@ class SpotModel(Plannable):
         """Those of a path's ``hidden`` that may be more than its spots."""
         return ()
 
+    def _hidden_requests(self, dates: Times, asset: int | None) -> list[Hidden]:
+        """For all that bears on the spots, or on that one, and that no other observable shows."""
+        return [Hidden(dates, entry=entry) for entry in self._hidden_entries]
+
     @property
     def _drop_dates(self) -> np.ndarray:
         parts = jax.tree.leaves(self, is_leaf=lambda part: isinstance(part, Dividends))
         return np.unique([t for part in parts if isinstance(part, Dividends) for t in part.times])
 
     def _hidden_state(self, dates: Times, asset: int | None) -> list[Observable]:
-        """A bond for each factor of a random rate, and last what a user's model hides."""
+        """A bond for each factor of a random rate, and last what products cannot see."""
         lives = 4.0 ** np.arange(self._rate_factors)
         bonds = [Bond(dates, dates + life) for life in lives]
-        hidden = [Hidden(dates, entry=entry) for entry in self._hidden_entries]
-        return [*self._vol_state(dates, asset), *bonds, *hidden]
+        return [*self._vol_state(dates, asset), *bonds, *self._hidden_requests(dates, asset)]
 
     def _vol_state(self, dates: Times, asset: int | None) -> list[Observable]:
         return super()._hidden_state(dates, asset)

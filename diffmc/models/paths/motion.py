@@ -50,6 +50,8 @@ class Path(NamedTuple):
         nudges: Zeros, whose derivatives are those by which ``ratios`` move the first normal.
         unevenness: By how much the step's root-mean-square vol exceeds its mean, times ``√dt``.
         own_nudges: The second normal, which is the spot's own, and the same for that.
+        rate_factors: Those of the ``HullWhite`` that gave the ``interest``.
+        foreign_factors: Those of other currencies' rates, the outermost ``Quanto``'s first.
     """
 
     x: ByStep
@@ -69,6 +71,8 @@ class Path(NamedTuple):
     nudges: ByStep | None = None
     unevenness: ByStep | None = None
     own_nudges: tuple[ByStep, ByStep] | None = None
+    rate_factors: tuple[ByStep, ...] = ()
+    foreign_factors: tuple[ByStep, ...] = ()
 
     def column(self, i: int) -> "Path":
         """That of one of several assets."""

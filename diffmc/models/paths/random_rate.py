@@ -148,7 +148,7 @@ def discounted(
             rest = jnp.broadcast_to(rest, (*rest.shape[:-1], first.shape[-1]))
             return jnp.concatenate([first, rest, last], -2)
 
-        excess = run(process, z[:, factors:])[1]
+        _, excess, rate_factors = run(process, z[:, factors:])
         each, normals = jnp.diff(excess, axis=0, prepend=0), correlated(z)
         if earns and motion.start is not None:
             normals = jnp.concatenate([normals, each[:, None]], 1)
@@ -160,6 +160,7 @@ def discounted(
             midway=None if path.midway is None else restated(path.midway),
             centre=None,
             interest=today + each,
+            rate_factors=tuple(rate_factors),
         )
 
     today, traits = jnp.diff(on_the_clock(rate.rate, grid)), motion.traits

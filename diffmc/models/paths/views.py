@@ -20,7 +20,7 @@ from diffmc.core.observables import (
 )
 from diffmc.core.special import safe_sqrt
 from diffmc.models.paths.legs import Legs, Moved
-from diffmc.models.paths.motion import Motion
+from diffmc.models.paths.motion import Motion, Path
 from diffmc.models.paths.needs import BETWEEN_DATES
 from diffmc.models.paths.walk import Walk
 
@@ -115,9 +115,16 @@ class Seen(NamedTuple):
             assert path.variance is not None
             return after_steps(level, path.variance, index)
         if isinstance(request, Hidden):
-            assert path.hidden is not None
-            return after_steps(0, path.hidden[:, request.entry], index)
+            return after_steps(0, _hidden_entry(path, request.entry), index)
         return _spot(after_steps(start, path.x, index), level, request, self.motion.log)
+
+
+def _hidden_entry(path: Path, entry: int) -> Array:
+    """The factors of foreign rates are counted first."""
+    if entry < (count := len(path.foreign_factors)):
+        return path.foreign_factors[entry]
+    assert path.hidden is not None
+    return path.hidden[:, entry - count]
 
 
 def _spot(x: Array, level: Array | None, request: Observable, log: bool) -> Array:
