@@ -87,7 +87,8 @@ def mlmc(
         max_step: The longest step on level 0, which holds every product date; a year by default.
         max_level: The finest level allowed. By default it has at most 16,384 steps.
         max_cost: The budget, in fine steps over all paths. If it or ``max_seconds`` ends first, or
-            you interrupt, the estimate so far comes back with a warning.
+            you interrupt, the estimate so far comes back with a warning. The first three levels
+            run one batch each, whatever the budget.
     """
     check_untraced("mlmc", "; for derivatives pass greeks=True")
     words, tol = as_key(key), as_positive("tol", tol)
@@ -108,10 +109,12 @@ def mlmc(
 
     add_level = functools.partial(Samples, ladder, job=job, sampler=sampler, key=words)
     search = Search(add_level, ladder.refinement, held, [*map(add_level, range(FIRST_LEVELS))])
+    for level in search.samples:
+        level.grow(1)
     with progress_bar(progress, " steps") as bar, np.errstate(all="ignore"):
         with until_interrupted():  # the estimate so far comes back, marked
             search.run(tol, max_level, max_cost, is_late, bar)
-        readings = {name: search.reading(name, tol) for name in held}
+        readings = {name: search.reading(name, tol, max_level) for name in held}
         levels = Levels._of(search.samples, ladder.refinement)
         bias = remaining_bias(search.samples, "value", ladder.refinement)
 

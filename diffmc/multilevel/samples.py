@@ -44,7 +44,7 @@ class Samples:
     Attributes:
         readings: By name, as a job gives them, with the tally of the level's ``"powers"`` and
             whether its paths are ``"wide"``.
-        batches: How many have run.
+        batches: How many have run. None has, until it is grown.
     """
 
     def __init__(
@@ -62,7 +62,6 @@ class Samples:
         self._run = edited(first, sampler=planned.sampler, devices=devices)
         self.layout = self._run.layout
         self._state: tuple[int, Any] = 0, None
-        self.grow(1)
 
     @property
     def batches(self) -> int:

@@ -115,7 +115,11 @@ class Search:
                 biased = self._columns(remaining_bias, ()).max() > _bias_limit(tol)
                 if not biased or len(samples) > max_level:
                     return
-                samples.append(self.add_level(len(samples)))
+                finer, spent = self.add_level(len(samples)), sum(s.steps * s.paths for s in samples)
+                if spent + finer.steps * finer.layout.paths > max_cost:
+                    return
+                finer.grow(1)
+                samples.append(finer)
                 continue
             pairs = list(zip(samples, wanted, strict=True))
             bar.total = sum(s.steps * s.layout.paths * count for s, count in pairs)
@@ -126,7 +130,7 @@ class Search:
                     level.grow(count)
                     bar.update(sum(s.steps * s.paths for s in samples) - bar.n)
 
-    def reading(self, name: str, tol: float) -> Reading:
+    def reading(self, name: str, tol: float, max_level: int) -> Reading:
         """The sum over the levels, marked where it falls short."""
         each = [s.readings[name] for s in self.samples]
         paths = sum(s.paths for s in self.samples)
@@ -142,6 +146,8 @@ class Search:
         held[..., self.held[name]] = True
         unfinished = held & (variance > VARIANCE_SHARE * tol**2)
         biased = held & (remaining_bias(self.samples, name, self.refinement) > _bias_limit(tol))
+        if len(self.samples) <= max_level:  # so it was the budget that left the bias
+            unfinished |= biased
         flags = np.bitwise_or.reduce([r.flags for r in each])
         flags = flags | unfinished * np.int32(Doubt.UNFINISHED.value)
         flags |= (biased & ~unfinished.any()) * np.int32(Doubt.BIASED.value)

@@ -7,7 +7,7 @@ import numpy as np
 
 from diffmc.core.checked import enforce_rules
 from diffmc.core.doubts import EXPLANATIONS, Doubt, warn
-from diffmc.core.inputs import Numbers, as_count, as_static
+from diffmc.core.inputs import Numbers, as_count, as_positive, as_static
 from diffmc.core.limits import MAX_PATHS
 from diffmc.core.model import Model
 from diffmc.core.tables import format_table
@@ -78,6 +78,8 @@ def mlmc_study(
     words = as_key(key)
     ladder = Ladder.of(model, product, scheme, refinement, max_step, antithetic, words)
     tolerances = np.atleast_1d(as_static("tols", tols, [0, 1]))
+    for i, tol in enumerate(tolerances):
+        as_positive(f"tols[{i}]", tol)
     paths = as_count("paths", paths, 1, MAX_PATHS // 2)
     sampler = as_sampler(sampler, Plain())
     enforce_rules(ladder.base)
@@ -85,6 +87,7 @@ def mlmc_study(
     samples = []
     for number in range(finest_level(ladder, "max_level", max_level, 1) + 1):
         samples.append(level := Samples(ladder, number, Job(), sampler, words))
+        level.grow(1)
         batches = -(-paths // level.layout.paths)
         level.grow(1 << (batches - 1).bit_length() if level.layout.nested else batches)
     levels = Levels._of(samples, ladder.refinement)

@@ -195,6 +195,15 @@ def test_a_run_that_falls_short_says_so():
         jax.grad(lambda m: dm.mlmc(m, CALL, tol=0.1, **settings).value)(black_scholes())
 
 
+def test_a_level_is_not_added_beyond_the_budget(monkeypatch):
+    monkeypatch.setattr("diffmc.multilevel.search._bias_limit", lambda tol: 0)
+    settings = {"key": 0, "scheme": "euler", "sampler": dm.Plain(), "max_level": 4}
+    with pytest.warns(dm.DiffmcWarning, match="before it had met the tolerance"):
+        result = dm.mlmc(black_scholes(), CALL, tol=10, max_cost=13_000, **settings)
+    assert result.cost <= 13_000
+    assert result.flags == dm.Doubt.UNFINISHED
+
+
 class Miscoupled(dm.BlackScholes):
     """Its coarse paths get the wrong vol."""
 
