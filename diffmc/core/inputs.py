@@ -4,7 +4,7 @@ import difflib
 import math
 import numbers
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -129,7 +129,8 @@ def as_monitoring(monitoring: Numbers | None, expiry: float) -> tuple[float, ...
     dates = as_dates("monitoring", monitoring)
     if dates[-1] > expiry + 1e-6:
         raise ValueError(f"monitoring must end by expiry, {expiry:g}; got {dates[-1]:g}")
-    return (*dates[:-1], expiry if dates[-1] > expiry - 1e-9 else dates[-1])
+    before = tuple(date for date in dates if date <= expiry - 1e-9)
+    return dates if before == dates else (*before, expiry)  # the rest are expiry, but for rounding
 
 
 def as_payment(payment: Numbers | None, last_fixing: float) -> float:
@@ -201,6 +202,4 @@ def check_type(name: str, value: Any, kind: type | tuple[type, ...], description
     if not isinstance(value, kind):
         _refuse_dated(name, value)
         got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
-        wants_values = isinstance(value, Mapping) and "a list of" in description
-        advice = ". Pass its .values()" * wants_values
-        raise TypeError(f"{name} must be {description}; got {got}{advice}")
+        raise TypeError(f"{name} must be {description}; got {got}")

@@ -47,9 +47,11 @@ class Portfolio(Checked):
 def as_products(
     name: str, products: Iterable[Product | Portfolio]
 ) -> tuple[Product | Portfolio, ...]:
-    # A dict is iterable too, but over its keys.
-    kind = list if isinstance(products, Mapping) else Iterable
-    check_type(name, products, kind, "a list of products")
+    if isinstance(products, Mapping):  # which is iterable too, but over its keys
+        raise TypeError(
+            f"{name} must be a list of products; got {type(products).__name__}. Pass its .values()"
+        )
+    check_type(name, products, Iterable, "a list of products")
     products = tuple(products)
     if not products:
         raise ValueError(f"{name} must hold at least one product; got none")

@@ -48,11 +48,11 @@ class Problem(NamedTuple):
         values = in_chunks(self.chunk, z)
         return jnp.where(jnp.isfinite(values), values, 0)
 
-    def pilot_size(self, pilot: int | None) -> int:
+    def pilot_size(self, pilot: int | None, name: str = "pilot") -> int:
         most = _MAX_PILOT_NUMBERS // max(self.space.dim, 1) // PILOT_CHUNK * PILOT_CHUNK
         if pilot is not None and pilot > most:
             raise ValueError(
-                f"pilot must be at most {most:,} in dimension {self.space.dim:,}; got {pilot:,}"
+                f"{name} must be at most {most:,} in dimension {self.space.dim:,}; got {pilot:,}"
             )
         size = pilot or min(_DEFAULT_PILOT, most)
         unit = PILOT_CHUNK if size > PILOT_CHUNK else 16

@@ -64,7 +64,7 @@ class RobbinsMonro(Recipe):
     def _fit(self, problem: Problem, key: Key) -> FittedSampler:
         import optax  # slow to import
 
-        dim, batch = problem.space.dim, problem.pilot_size(self.batch)
+        dim, batch = problem.space.dim, problem.pilot_size(self.batch, "batch")
         basis = Basis(np.full((dim, 1), dim**-0.5), 1) if self.uniform else Basis(None, dim)
         found = search(
             problem, stream_key(key, Stream.PILOT.value), problem.pilot_size(None), basis, settle=1

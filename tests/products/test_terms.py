@@ -124,3 +124,9 @@ def test_autocallables_from_the_simulated_spots():
     np.testing.assert_allclose(
         dm.price(two_assets(), notes, **settings).value, expected, rtol=1e-12
     )
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("last", [[1, 1 + 1e-7], [1 + 1e-7, 1 + 2e-7], [1 - 1e-10]])
+def test_monitoring_dates_that_round_to_expiry_are_one_date(last):
+    assert dm.Lookback(None, 1, monitoring=[0.5, *last]).monitoring == (0.5, 1)

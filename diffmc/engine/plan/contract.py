@@ -65,7 +65,7 @@ class Discounted(Integrand):
     ) -> "Discounted":
         """From a user's arguments."""
         stepping = as_stepping(model, max_step, scheme)
-        if isinstance(product, Iterable) and not isinstance(product, str | dict):
+        if isinstance(product, Iterable) and not isinstance(product, str):
             product = as_products("product", product)
         else:
             check_type("product", product, (Product, Portfolio), "a product or a list of products")
