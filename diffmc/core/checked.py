@@ -91,6 +91,7 @@ def static() -> Any:
 
 
 PLAUSIBLE_VOL = 3.0
+PLAUSIBLE_VARIANCE = 3.0
 PLAUSIBLE_RATE = 1.0
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from diffmc.core.checked import PLAUSIBLE_RATE, number, subtree
+from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VARIANCE, number, subtree
 from diffmc.core.curve import Curve, as_rate, knots_of
 from diffmc.core.grid import TimeGrid, Times
 from diffmc.core.inputs import Numbers, as_array
@@ -44,7 +44,6 @@ from diffmc.models.paths.motion import Brownian, FineNormals, Motion, Path, Trai
 from diffmc.models.paths.needs import Needs
 from diffmc.models.paths.random_rate import ShortRate, as_rate_and_correlation, correlation_field
 
-_PLAUSIBLE_VARIANCE = 3.0
 _TINY_VARIANCE = 1e-12
 _ABSORBING_PSI = 5000  # beyond it, too few paths leave zero to show what a push from there does
 _SCHEMES: dict[str, Any] = {"qe": QuadraticExponential, "euler": Euler, "milstein": Milstein}
@@ -63,9 +62,9 @@ class StochasticVariance(AssetModel):
     """What Heston's and Bates's models share."""
 
     spot: Array = number(above=0)
-    v0: Array = number(at_least=0, plausible=_PLAUSIBLE_VARIANCE)
+    v0: Array = number(at_least=0, plausible=PLAUSIBLE_VARIANCE)
     kappa: Array | Piecewise = number(at_least=0)
-    theta: Array | Piecewise = number(at_least=0, plausible=_PLAUSIBLE_VARIANCE)
+    theta: Array | Piecewise = number(at_least=0, plausible=PLAUSIBLE_VARIANCE)
     vol_of_vol: Array | Piecewise = number(at_least=0, plausible=10)
     rho: Array | Piecewise = number(at_least=-1, at_most=1)
     rate: ShortRate = number(plausible=PLAUSIBLE_RATE)

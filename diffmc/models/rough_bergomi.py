@@ -29,7 +29,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from diffmc.core.arrays import nonzero, running_sum
-from diffmc.core.checked import PLAUSIBLE_RATE, number, subtree
+from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VARIANCE, number, subtree
 from diffmc.core.curve import Curve, as_rate, knots_of
 from diffmc.core.grid import TimeGrid
 from diffmc.core.inputs import Numbers, as_array
@@ -47,7 +47,6 @@ from diffmc.models.paths.random_rate import ShortRate, as_rate_and_correlation, 
 from diffmc.models.paths.roughness import FINE, Roughness
 from diffmc.models.volterra import TERMS, Factors, Law
 
-_PLAUSIBLE_VARIANCE = 3.0
 _MOST_BENT = 1 / 8  # the loading of a square, so that the spot keeps four moments
 
 
@@ -102,7 +101,7 @@ class RoughBergomi(AssetModel):
     """
 
     spot: Array = number(above=0)
-    xi: Array | Piecewise = number(at_least=0, plausible=_PLAUSIBLE_VARIANCE)
+    xi: Array | Piecewise = number(at_least=0, plausible=PLAUSIBLE_VARIANCE)
     eta: Array = number(at_least=0, plausible=10)
     hurst: Array = number(above=0, at_most=0.5)
     rho: Array = number(at_least=-1, at_most=1)
