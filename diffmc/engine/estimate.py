@@ -31,7 +31,7 @@ from diffmc.engine.plan.unrelated import steps_apart
 from diffmc.engine.programs.host import TRACED, check_agreement
 from diffmc.engine.run.grow import Goal, grow
 from diffmc.engine.run.items import Item, one_by_one
-from diffmc.engine.run.jobs import Job, Measurement, Slope
+from diffmc.engine.run.jobs import Job, Slope
 from diffmc.engine.run.parts import Parts
 from diffmc.engine.run.pathwise import differentiated
 from diffmc.engine.run.run import OpenRun, Run, as_chunk_size, as_paths, parallel
@@ -56,19 +56,11 @@ class Settings(NamedTuple):
     goal: Goal | None
 
 
-def _read(measurement: Measurement, run: Run) -> tuple[dict[str, Reading], Suspicions]:
+@parallel
+def _read(work: tuple[Integrand, Job], run: Run) -> tuple[dict[str, Reading], Suspicions]:
+    measurement = work[1].checked_across_processes(work[0], run)
     tallies = run.tally(measurement.kernel, measurement.sample, measurement.extra)
     return measurement.readings(run, tallies), Suspicions.of(measurement.kernel)
-
-
-@parallel
-def _batch(work: tuple[Integrand, Job], run: Run) -> tuple[dict[str, Reading], Suspicions]:
-    return _read(work[1].measurement(work[0], run), run)
-
-
-@parallel
-def _whole(work: tuple[Integrand, Job], run: Run) -> tuple[dict[str, Reading], Suspicions]:
-    return _read(work[1].checked_across_processes(work[0], run), run)
 
 
 _judged_in_a_program = jax.jit(judge_all)
@@ -76,7 +68,7 @@ _judged_in_a_program = jax.jit(judge_all)
 
 def _run_once(work: tuple[Integrand, Job], run: Run) -> tuple[Found, Array, Suspicions]:
     """The estimates, the largest path of each value, and where else to look for doubts."""
-    readings, suspicions = _whole(work, run if is_transformed() else OpenRun.of(run))
+    readings, suspicions = _read(work, run if is_transformed() else OpenRun.of(run))
     facts = readings, run.key, run.paths, run.layout.size > 2
     if is_transformed():
         arrays = _judged_in_a_program(*facts)
@@ -186,10 +178,10 @@ def estimates(
     if general and (rooms := steps_apart(integrand, plan.integrand)):
         items = _items(job, cast(Discounted, integrand), settings, rooms)
         return one_by_one(items, paths, goal, fields)
-    run = edited(Run(plan.integrand, key, paths, sampler, chunk_size), sampler=plan.sampler)
-    sampled = plan.integrand
+    sampled, drawn = plan.integrand, plan.sampler
     if job.follows_paths:
-        sampled = as_chosen(sampled, sampler, job.derivative_order > 0 or is_transformed())
+        sampled, drawn = as_chosen(sampled, drawn, job.derivative_order > 0 or is_transformed())
+    run = edited(Run(plan.integrand, key, paths, sampler, chunk_size), sampler=drawn)
 
     # Run
     if goal is None:
@@ -197,7 +189,7 @@ def estimates(
         found, peak, suspicions = _run_once((sampled, job), run)
     else:
         runs = (edited(run, batch=np.uint32(i * run.layout._stride)) for i in itertools.count())
-        each = (_batch((sampled, job), one) for one in runs)
+        each = (_read((sampled, job), one) for one in runs)
         first, suspicions = next(each)
         readings = itertools.chain([first], (later for later, _ in each))
         found, peak = grow(readings, key, run.layout, goal, plan.padded_fields(fields))

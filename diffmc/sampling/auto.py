@@ -23,7 +23,7 @@ from diffmc.sampling.bases import Basis
 from diffmc.sampling.composed import Composed, FittedSampler
 from diffmc.sampling.plain import Plain
 from diffmc.sampling.problem import Problem, Recipe, as_pilot, in_chunks
-from diffmc.sampling.proposals import Mixture, ScaledMixture
+from diffmc.sampling.proposals import Mixture, ScaledMixture, ShiftScale
 from diffmc.sampling.random import Key, Stream, stream_key
 from diffmc.sampling.rotations import Bridge, Columns, Householder, Matrix, Rotation
 from diffmc.sampling.sampler import Space
@@ -114,20 +114,17 @@ def _rotations(space: Space, directions: Columns, rotated: Any = True) -> tuple[
     return (Matrix(bridge(space, rotation(space, jnp.eye(space.dim)))),)
 
 
-def _for_lines(start: Composed, lines: Problem, x: Columns, key: Key) -> Composed:
-    """The same proposal, with the directions that matter once its axis is integrated out."""
-    proposal, space = cast(ScaledMixture, start.proposal), lines.space
+def _for_lines(lines: Problem, proposal: ShiftScale, z: Columns, key: Key) -> tuple[Rotation, ...]:
+    """Onto the proposal's axis, and the directions that matter once that is integrated out."""
+    axis, space = proposal.axis[:, None], lines.space
 
     def total(z: Columns) -> Array:
         return (lines.chunk(z)[0] * jnp.exp(proposal._log_weight(z))).sum()
 
-    axis, slopes = (
-        proposal.axis[:, None],
-        in_chunks(jax.grad(total), start._transformed(space, x)[0]),
-    )
+    slopes = in_chunks(jax.grad(total), z)
     slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
     others = leading(key, slopes - axis * matmul(axis.T, slopes), min(_RANK, space.dim))
-    return Composed(Plain(), _rotations(space, jnp.c_[axis, others[:, :-1]]), proposal)
+    return _rotations(space, jnp.c_[axis, others[:, :-1]])
 
 
 def _trial(sampler: Composed, target: Problem, pilot: Pilot, points: Columns) -> Array:
@@ -165,12 +162,15 @@ def _line_trial(
     start: _Trial, problem: Problem, target: Problem, pilot: Pilot, points: Columns, key: Key
 ) -> _Trial | None:
     """With the leading direction of ``start`` integrated out, if the problem has one break."""
-    proposal = start.sampler.proposal
+    proposal = cast(ScaledMixture, start.sampler.proposal)._first()
     if (lines := problem.along(proposal, True)) is None:
         return None
-    sampler = _for_lines(start.sampler, lines, points[:, -_LINE_GRADIENTS:], key)
+    sampler = Composed(Plain(), start.sampler.rotations, proposal)
+    z = sampler._transformed(lines.space, points[:, -_LINE_GRADIENTS:])[0]
+    sampler = Composed(Plain(), _for_lines(lines, proposal, z, key), proposal)
     lined = cast(Problem, target.along(proposal, False))
     values = _trial(sampler, lined, pilot, points[:, : _LINE_REPLICATES * _TRIAL_SIZE])
+    sampler = Composed(Plain(), sampler.rotations, start.sampler.proposal)  # as the others' are
     return _Trial(sampler, _variances(values), start.missed)
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from diffmc.core.arrays import matmul
 from diffmc.core.special import normal_below, quantile
-from diffmc.sampling.proposals import ScaledMixture
+from diffmc.sampling.proposals import ShiftScale
 from diffmc.sampling.rotations import Columns
 
 Positions = Float[Array, "*nodes paths"]
@@ -36,9 +36,8 @@ class Line(NamedTuple):
     scale: Array
 
     @staticmethod
-    def of(proposal: ScaledMixture) -> "Line":
-        """The proposal's components must be alike."""
-        axis, centre = proposal.axis, matmul(proposal.axis, proposal.shift[0])
+    def of(proposal: ShiftScale) -> "Line":
+        axis, centre = proposal.axis, matmul(proposal.axis, proposal.shift)
         return Line(jnp.where(centre < 0, -axis, axis), abs(centre), proposal.scale)
 
     def position(self, z: Columns) -> Positions:

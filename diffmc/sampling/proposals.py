@@ -116,6 +116,10 @@ class ScaledMixture(Proposal):
         each += jnp.log(self.scale) + along**2 * (self.scale**-2 - 1) / 2
         return -logsumexp(jnp.log(self.weights)[:, None] - each, 0)
 
+    def _first(self) -> ShiftScale:
+        """Where the first component has all the weight, the same density in far less code."""
+        return ShiftScale(self.shift[0], self.scale, self.axis)
+
 
 class Density(Proposal):
     """Your own family of densities, for ``LSIS(family=...)``.

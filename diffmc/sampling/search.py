@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Float
 
-from diffmc.core.arrays import matmul
+from diffmc.core.arrays import matmul, nonzero
 from diffmc.sampling.bases import Basis
 from diffmc.sampling.problem import Problem
 from diffmc.sampling.proposals import shift_log_weights
@@ -37,8 +37,7 @@ def log_size(x: Array) -> Array:
 
 def unit(x: Array) -> Array:
     """Scaled to length 1 along the last axis. Zero stays zero."""
-    length = jnp.linalg.norm(x, axis=-1, keepdims=True)
-    return x / jnp.where(length == 0, 1, length)
+    return x / nonzero(jnp.linalg.norm(x, axis=-1, keepdims=True))
 
 
 def effective_count(log_weights: Array) -> Array:

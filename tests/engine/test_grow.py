@@ -60,14 +60,14 @@ def test_the_budget_returns_the_estimate_so_far(budget, paths):
 
 
 def test_an_interrupt_returns_the_estimate_so_far(monkeypatch, capsys):
-    run_batch = engine._batch
+    run_batch = engine._read
 
     def interrupted(work, run):
         if run.batch == 3 * run.layout.size:
             raise KeyboardInterrupt
         return run_batch(work, run)
 
-    monkeypatch.setattr(engine, "_batch", interrupted)
+    monkeypatch.setattr(engine, "_read", interrupted)
     with pytest.warns(dm.DiffmcWarning, match="stopped at 98,304 paths"):
         assert_agrees(price(tol=1e-9, progress=True), EXACT, cap=0.002)
     assert "paths" in capsys.readouterr().err

@@ -23,7 +23,7 @@ from diffmc.engine.kernel import Estimator, Integrand
 from diffmc.engine.plan.contract import Discounted, Function, as_integrand
 from diffmc.engine.plan.plan import plan
 from diffmc.engine.plan.planned import Planned
-from diffmc.engine.programs.compiled import compiled, constant
+from diffmc.engine.programs.compiled import compiled_for_chunks, constant
 from diffmc.engine.programs.host import check_untraced
 from diffmc.engine.run.jobs import value_sample
 from diffmc.engine.run.pathwise import Linearised, adjoint
@@ -137,7 +137,7 @@ def _problem(
     return problem
 
 
-@compiled
+@compiled_for_chunks
 def _fit(integrand: Integrand, stand_in: Integrand | None, recipe: Recipe, key: Key) -> Sampler:
     problem = _problem(integrand, stand_in)
     if problem.space.dim == 0:

@@ -14,7 +14,7 @@ from diffmc.core.arrays import with_paths
 from diffmc.core.limits import PILOT_CHUNK
 from diffmc.core.special import normal_density
 from diffmc.engine.kernel import Integrand
-from diffmc.engine.programs.compiled import compiled
+from diffmc.engine.programs.compiled import compiled_for_chunks
 from diffmc.sampling.composed import proposal_of
 from diffmc.sampling.random import as_key, normal_columns, stream_key
 from diffmc.sampling.sampler import Sampler, Space
@@ -35,7 +35,7 @@ def _drifts(space: Space, round_: Array) -> Array:
     return columns / jnp.linalg.norm(columns, axis=0, keepdims=True)
 
 
-@compiled
+@compiled_for_chunks
 def mean_missed(
     integrand: Integrand, sampler: Sampler, value: Array, stderr: Array, peak: Array
 ) -> Array:

@@ -27,7 +27,7 @@ from diffmc.core.modules import edited
 from diffmc.engine.kernel import Estimator
 from diffmc.engine.plan.contract import Discounted
 from diffmc.engine.plan.planned import Planned
-from diffmc.engine.programs.compiled import compiled
+from diffmc.engine.programs.compiled import compiled_for_chunks
 from diffmc.engine.programs.devices import from_all_devices, on_devices, this_device
 from diffmc.sampling.composed import proposal_of
 from diffmc.sampling.random import Key, Stream, normals, stream_key
@@ -167,7 +167,7 @@ def _search(
     return verdict(*found)[0], pilot(*found)
 
 
-@compiled
+@compiled_for_chunks
 def step_biased(
     contract: Discounted | Planned, sampler: Sampler, key: Key, run: Run, *, devices: int
 ) -> Any:

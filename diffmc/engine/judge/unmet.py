@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from diffmc.engine.kernel import Integrand, far_pilot
-from diffmc.engine.programs.compiled import compiled
+from diffmc.engine.programs.compiled import compiled_for_chunks
 from diffmc.engine.run.jobs import Job
 from diffmc.engine.run.run import Run
 from diffmc.sampling.plain import Plain
@@ -28,7 +28,7 @@ def wholly_zero(zero: Array | np.ndarray, groups: np.ndarray) -> Array | np.ndar
     )
 
 
-@compiled
+@compiled_for_chunks
 def nonzero_far_out(integrand: Integrand, job: Job) -> Array:
     """For each value and derivative, whether some far path gives it a value."""
     run = Run(None, as_key(0), 2, Plain())  # so short a run smooths each jump widely

@@ -11,6 +11,7 @@ import numpy as np
 from diffmc.core.arrays import broadcasting
 from diffmc.core.functions import Setting, traced, untraced
 from diffmc.core.inputs import concrete, is_traced
+from diffmc.core.internals import is_transformed
 from diffmc.core.jaxprs import Key
 from diffmc.core.methods import Meaning, Note, holds_users_class, noting
 from diffmc.core.model import Model
@@ -20,6 +21,9 @@ from diffmc.engine.programs.store import PROGRAMS
 Result = TypeVar("Result")
 
 _MEANINGS = 8  # programs kept for one call, as the methods of a user's class change
+# JAX 0.10 still has XLA's older code generator, which takes a third less time. On a chunk of paths
+# its code is at most an eighth slower, but a regression's may take twice as long.
+_FOR_CHUNKS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 def _as_float(leaf: jax.core.Tracer, dtype: Any) -> jax.Array:
@@ -52,7 +56,9 @@ def constant(tree: Any) -> Any:
 class _Program:
     """A jitted function, and the calls into users' classes that its traces have made."""
 
-    def __init__(self, fn: Callable[..., Any], structure: Any, static: dict[str, Any]) -> None:
+    def __init__(
+        self, fn: Callable[..., Any], structure: Any, static: dict[str, Any], options: Any
+    ) -> None:
         @broadcasting
         def call(leaves: list[Any], rest: list[Any]) -> Any:
             def whole(leaves: list[Any], rest: list[Any]) -> Any:
@@ -60,9 +66,13 @@ class _Program:
 
             return with_plain_types(whole)(leaves, rest)
 
-        self.call = jax.jit(call)
+        self._nested = jax.jit(call)  # only an outermost program may have options
+        self._alone = jax.jit(call, compiler_options=options) if options else self._nested
         self._notes: dict[Hashable, Note] = {}
         self._meanings: dict[Hashable, Meaning] = {}
+
+    def call(self, *arguments: Any) -> Any:
+        return (self._nested if is_transformed() else self._alone)(*arguments)
 
     def call_and_note(self, *arguments: Any) -> Any:
         with noting(self._notes):
@@ -96,8 +106,8 @@ class compiled(Generic[Result]):
     Users' code is traced at each call, so that no program outlives what it was compiled from.
     """
 
-    def __init__(self, fn: Callable[..., Result]) -> None:
-        self._fn = fn
+    def __init__(self, fn: Callable[..., Result], options: dict[str, Any] | None = None) -> None:
+        self._fn, self._options = fn, options
 
     def __call__(self, *trees: Any, **static: Any) -> Result:
         return self.partial(*trees, **static)()
@@ -110,7 +120,7 @@ class compiled(Generic[Result]):
         trees = traced(trees, _setting(trees)) if untraced(trees) else trees
         leaves, structure = jax.tree.flatten(trees)
         leaves = _canonical(leaves)
-        new = functools.partial(_Program, self._fn, structure, static)
+        new = functools.partial(_Program, self._fn, structure, static, self._options)
         # Where users' methods take part, there is a program for each thing that they have meant.
         programs = PROGRAMS.get(
             Key(self._fn, structure, *static.items(), *(leaf.shape for leaf in leaves)),
@@ -135,3 +145,8 @@ class compiled(Generic[Result]):
         program, call = self._bound(trees, {})
         call()
         return program.closure
+
+
+def compiled_for_chunks(fn: Callable[..., Result]) -> compiled[Result]:
+    """``compiled``, for a function that spends its time on a few paths at once."""
+    return compiled(fn, _FOR_CHUNKS)

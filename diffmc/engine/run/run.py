@@ -14,7 +14,7 @@ from diffmc.core.limits import MAX_CHUNK, MAX_PATHS
 from diffmc.core.methods import holds_users_class, note
 from diffmc.core.modules import Light, made
 from diffmc.engine.kernel import Kernel
-from diffmc.engine.programs.compiled import Result, compiled
+from diffmc.engine.programs.compiled import Result, compiled_for_chunks
 from diffmc.engine.programs.devices import on_devices, usable_devices
 from diffmc.engine.run.chunks import Chunks, Draw, Sample, chunk_width, tally
 from diffmc.engine.run.tally import Tally
@@ -150,7 +150,7 @@ class OpenRun(Run):
 def parallel(fn: Callable[..., Result]) -> Callable[..., Result]:
     """Compile ``fn(integrand, run, **static)``, to run on each of the run's devices."""
 
-    @compiled
+    @compiled_for_chunks
     def call(integrand: Any, run: Run, **static: Any) -> Result:
         return on_devices(run.devices, functools.partial(fn, **static), integrand, run)
 
