@@ -131,10 +131,3 @@ def with_paths(tree: Any, paths: int = 1) -> Any:
     return jax.tree.map(
         lambda x: jnp.broadcast_to(jnp.asarray(x)[..., None], (*jnp.shape(x), paths)), tree
     )
-
-
-def over_paths(fn: Any, paths: int, *trees: Any) -> Any:
-    """Apply a function of one path to all. Leaves whose last axis has length 1 are shared."""
-    axes = jax.tree.map(lambda x: None if x.shape[-1] == 1 else -1, trees)
-    squeezed = jax.tree.map(lambda x: x[..., 0] if x.shape[-1] == 1 else x, trees)
-    return jax.vmap(fn, in_axes=axes, out_axes=-1, axis_size=paths)(*squeezed)

@@ -23,6 +23,10 @@ _COSTLY = frozenset({
     "div", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "pow", "tanh", "gather", "scatter-add",
     "reduce_sum", "dot_general", "scan", "while", "cond",
 })  # fmt: skip
+_ELEMENTWISE = frozenset({
+    "add", "add_any", "sub", "mul", "div", "pow", "max", "min", "clamp", "select_n",
+    "and", "or", "xor", "lt", "le", "gt", "ge", "eq", "ne",
+})  # fmt: skip
 
 Control = Literal["call", "loop", "branch", "custom rule"]
 _CONTROLS: dict[str, Control] = {
@@ -116,3 +120,13 @@ def is_costly(equation: Any) -> bool:
     if control(equation) in ("call", "custom rule") and (inner := body(equation).eqns):
         return is_costly(inner[-1])
     return equation.primitive.name in _COSTLY
+
+
+def is_elementwise(equation: Any) -> bool:
+    """Whether it is one of the usual operations on like entries of several arrays."""
+    return equation.primitive.name in _ELEMENTWISE
+
+
+def is_inlined(equation: Any) -> bool:
+    """Whether it is a call that means no more than its body."""
+    return equation.primitive.name == "jit"

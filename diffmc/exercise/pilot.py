@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from diffmc.core.arrays import count_below, nonzero, over_paths, with_paths
+from diffmc.core.arrays import count_below, nonzero, with_paths
+from diffmc.core.batching import over_paths
 from diffmc.core.functions import floats
 from diffmc.core.limits import MAX_STORED, PILOT_CHUNK
 from diffmc.engine.plan.contract import Discounted

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffmc.core.arrays import over_paths
+from diffmc.core.batching import over_paths
 from diffmc.core.checked import PLAUSIBLE_RATE, PLAUSIBLE_VOL, Rule, number, static
 from diffmc.core.functions import Call, Setting, UserFunction, floats
 from diffmc.core.grid import TimeGrid

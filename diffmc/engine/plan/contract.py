@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffmc.core.arrays import over_paths
+from diffmc.core.batching import over_paths
 from diffmc.core.checked import blaming_edits
 from diffmc.core.functions import Call, Setting, UserFunction, floats, holds_users_code
 from diffmc.core.inputs import as_count, check_type

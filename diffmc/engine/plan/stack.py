@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from diffmc.core.arrays import numpy_for, over_paths, with_paths
+from diffmc.core.arrays import numpy_for, with_paths
+from diffmc.core.batching import over_paths
 from diffmc.core.checked import broken_rules
 from diffmc.core.dates import without_schedule
 from diffmc.core.functions import holds_users_code

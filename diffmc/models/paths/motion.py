@@ -12,7 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
-from diffmc.core.arrays import nonzero, over_paths
+from diffmc.core.arrays import nonzero
+from diffmc.core.batching import over_paths
 from diffmc.core.grid import TimeGrid
 from diffmc.core.loops import scan_steps
 from diffmc.core.model import Normals
