@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from diffmc.core.doubts import EXPLANATIONS, Doubt
 from diffmc.core.estimate import is_printable
@@ -45,7 +45,9 @@ class Composed(Sampler):
         x = self.points.draw(key, space, block).z
         if space.dim == 0:
             return Draws(x)
-        z, log_weight = self._transformed(space, x.reshape(space.dim, -1))
+        # Fused with the reshape, the points' loop is not vectorised, and takes four times as long.
+        columns = lax.optimization_barrier(x).reshape(space.dim, -1)
+        z, log_weight = self._transformed(space, columns)
         return Draws(
             z.reshape(x.shape), None if log_weight is None else log_weight.reshape(block.shape)
         )
