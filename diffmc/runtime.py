@@ -19,12 +19,13 @@ _XLA_FLAGS = {
     # arrives 40 seconds after the others.
     "xla_cpu_collective_call_warn_stuck_timeout_seconds": 3600,
     "xla_cpu_collective_call_terminate_timeout_seconds": 86400,
+    # YNNPACK gets bare matrix products only. With JAX 0.10.2, one that it fuses with a broadcast
+    # can read stray memory. With 0.12, its fused sums can take five times as long, and more memory.
+    "xla_cpu_experimental_ynn_fusion_type": "individual_dot",
 }
 # A loop over cached data becomes one function, as it does in later versions, where each of its
 # operations would otherwise be a call of its own.
 _WHOLE_LOOPS = {"xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=3000000"}
-# With JAX 0.10.2, a product that YNNPACK fuses with a broadcast can read stray memory.
-_SAFE_FUSIONS = {"xla_cpu_experimental_ynn_fusion_type": "individual_dot"}
 
 _MEMBERSHIPS = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -130,7 +131,6 @@ def setup(
     new_precision = bool(float64) != jax.config.values["jax_enable_x64"]
     jax.config.update("jax_enable_x64", bool(float64))
     wanted_flags = _XLA_FLAGS | (_WHOLE_LOOPS if jax.__version_info__ < (0, 12) else {})
-    wanted_flags |= _SAFE_FUSIONS if jax.__version_info__ < (0, 11) else {}
     missing = [f"--{name}={value}" for name, value in wanted_flags.items() if name not in flags]
     if not _has_started():
         _was_in_time = True
