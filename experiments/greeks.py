@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import warnings
 from pathlib import Path
 
 import jax
@@ -54,7 +55,10 @@ def bump_errors(sizes: np.ndarray, central: bool, keys: int = 32) -> np.ndarray:
     problem = dm.BlackScholes(**MARKET), [dm.European(**terms), dm.Digital(**terms)]
     run = functools.partial(dm.greeks, *problem, method="bump", central=central, sampler=dm.Plain())
     run = jax.jit(lambda key, size, run=run: run(key=key, bump={"spot": size}).value.spot)
-    deltas = np.array([[run(key, size) for key in range(keys)] for size in sizes])
+    with warnings.catch_warnings():  # few paths cross a digital's strike under a tiny bump
+        warnings.filterwarnings("ignore", "the tail is heavy", dm.DiffmcWarning)
+        deltas = np.array([[run(key, size) for key in range(keys)] for size in sizes])
+        jax.effects_barrier()
     return np.sqrt(np.mean((deltas / np.array(exact) - 1) ** 2, 1))
 
 
