@@ -49,6 +49,7 @@ def test_one_asset_agrees_with_quadrature(coupon_barrier):
         assert_agrees((found.value.vol, found.stderr.vol), vega / 2e-6, cap=2e-3)
 
 
+@pytest.mark.exhaustive
 def test_the_worst_of_three_agrees_with_the_likelihood_ratio():
     """With the later correlations, the sum of the assets' moves leaves or lowers the first."""
     reference = pd.Series({"c": 80, "a": 100, "b": 50})

@@ -95,6 +95,7 @@ def test_curves_put_their_own_times_into_a_bridges_grid():
     )
 
 
+@pytest.mark.exhaustive
 def test_weak_order_is_a_half_on_the_steps_and_one_with_the_bridge():
     barrier = {"strike": 100, "expiry": 1, "barrier": 92}
     options = [

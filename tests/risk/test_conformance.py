@@ -95,7 +95,7 @@ KEYS = 32
 @pytest.mark.filterwarnings("ignore:.*the tail is heavy")
 @pytest.mark.parametrize("name", PAIRINGS)
 @pytest.mark.exhaustive_for("bates", "bates, continuous", "sde", "local_vol", "joined", "quanto")
-@pytest.mark.exhaustive_for("merton", "assets")
+@pytest.mark.exhaustive_for("merton", "merton, continuous", "heston", "assets")
 @pytest.mark.exhaustive_for("hybrid", "hull_white", "sabr", "rough_bergomi", "leveraged")
 def test_adjoint_greeks_agree_with_bumps_and_their_intervals_cover(name):
     model, products = PAIRINGS[name]
