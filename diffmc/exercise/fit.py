@@ -10,7 +10,6 @@ from jax import Array, lax
 from diffmc.core.inputs import placed
 from diffmc.core.limits import MAX_STORED, PILOT_CHUNK
 from diffmc.core.methods import note
-from diffmc.core.model import Model, shapes_of
 from diffmc.engine.plan.contract import Discounted
 from diffmc.engine.plan.planned import Planned
 from diffmc.engine.programs.compiled import compiled
@@ -25,15 +24,14 @@ if TYPE_CHECKING:
     from diffmc.exercise.bermudan import Bermudan
 
 
-def _chosen(option: "Bermudan", model: Model) -> Any:
-    """All that a fit learns of the option."""
-    observe = option.schedule(model).observe
-    seen = jax.tree.map(jnp.zeros_like, shapes_of(observe, model))
-    choices = jax.vmap(lambda x: option._choice(x, None))(seen)
-    return observe, choices, option._terms(choices.state[0])
+def _chosen(option: "Bermudan", observed: Any) -> Any:
+    """All that a fit learns of the option, beyond its schedule."""
+    choices = jax.vmap(lambda x: option._choice(x, None))(observed)
+    return choices, option._terms(choices.state[0])
 
 
 def _shown(option: "Bermudan", observed: Any, deflators: Array) -> Shown:
+    note(_chosen, option, observed)
     if observed[-1] is None:
         return Shown(observed, deflators, None, None)
     early, late = jnp.split(deflators, 2)
@@ -43,7 +41,6 @@ def _shown(option: "Bermudan", observed: Any, deflators: Array) -> Shown:
 @compiled
 def _policy(given: Discounted | Planned, sampler: Sampler, key: Key) -> Policy:
     contract = given._planned()
-    note(_chosen, contract.alone[0], contract.model)
     observer, used = Observer.of(contract), contract.alone[1].used
     option, shapes = observer.product, observer.shapes(lambda z: observer.each(_shown, z))
     each = numbers_a_path(shapes)
