@@ -150,9 +150,9 @@ class SDE(SpotModel, Labelled):
     def _spot_today(self) -> Array | None:
         return jnp.ravel(self.x0)[self.asset or 0] if self.assets is None else self.x0
 
-    @property
-    def _hidden_entries(self) -> Sequence[int]:
-        return [i for i in range(np.size(self.x0)) if self.asset not in (None, i)]
+    def _hidden_entries(self, asset: int | None) -> Sequence[int]:
+        seen = self.asset if asset is None else asset
+        return [i for i in range(np.size(self.x0)) if seen not in (None, i)]
 
     def _calls(self, setting: Setting) -> dict[str, Call]:
         arguments = self.x0, floats(), *(() if self.params is None else (self.params,))

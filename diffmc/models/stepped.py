@@ -98,10 +98,10 @@ class SteppedModel(SpotModel):
     def _spot_today(self) -> Array | None:
         return self._spot(self._start())
 
-    @property
-    def _hidden_entries(self) -> Sequence[int]:
+    def _hidden_entries(self, asset: int | None) -> Sequence[int]:
         size = sum(x.size for x in jax.tree.leaves(jax.eval_shape(self._start)))
-        return range(size if size > (self.assets or 1) else 0)
+        seen = (self.assets or 1) if asset is None else 1
+        return range(size if size > seen else 0)
 
     def _trial(self) -> tuple[Array, Callable[[Array, Array], Array]]:
         """Today's state and normals of zero as one vector, and a step from such a vector."""
@@ -148,18 +148,23 @@ class SteppedModel(SpotModel):
         def step(state: PyTree, z: Array, time: Array, dt: Array, own: Undated, _: None) -> Any:
             model = own.model
 
-            def spot_after(z: Array) -> Array:
-                return model._spot(model._step(state, z, time, dt))
+            def bridge(asset: Array | int) -> tuple[Array, Array]:
+                """Its loadings halfway along the move, and its variance's slope."""
 
-            following = model._step(state, z, time, dt)
-            path = Path(model._spot(following), z[:0], hidden=ravel_pytree(following)[0])
-            if needs.between and self.assets is None:
+                def spot_after(z: Array) -> Array:
+                    return jnp.ravel(model._spot(model._step(state, z, time, dt)))[asset]
+
                 loadings, bend = jax.linearize(jax.grad(spot_after), z / 2)
                 variance = (loadings**2).sum()
                 rise = 2 * (loadings * bend(loadings)).sum() / nonzero(variance)
-                path = path._replace(loadings=loadings, slopes=variance_slope(variance, rise)[1])
-            elif needs.between:
-                path = path._replace(loadings=jax.jacfwd(spot_after)(z / 2))
+                return loadings, variance_slope(variance, rise)[1]
+
+            following = model._step(state, z, time, dt)
+            spot = model._spot(following)
+            path = Path(spot, jnp.zeros((*spot.shape, 0)), hidden=ravel_pytree(following)[0])
+            if needs.between:
+                found = jax.vmap(bridge)(jnp.arange(len(spot))) if spot.ndim else bridge(0)
+                path = path._replace(loadings=found[0], slopes=found[1])
             return following, path
 
         def move(coefficients: PyTree, z: Normals, fine: FineNormals | None) -> Path:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import diffmc as dm
 from diffmc import extend
@@ -91,6 +92,35 @@ def test_long_euler_steps_warn():
 def test_two_assets_price_an_exchange_option():
     found = dm.price(Pair([0.3, 0.4], 0.02), dm.Basket(0, 1, [1, -1]), key=0)
     assert_agrees(found, dm.analytic.black(forward=100, strike=95, expiry=1, vol=0.5), cap=0.01)
+
+
+@pytest.mark.parametrize(
+    ("product", "cap"),
+    [
+        (lambda **asset: dm.European(100, 1, **asset), 0.01),
+        (lambda **asset: dm.DoubleBarrier(90, 1, 60, 140, **asset), 0.008),
+    ],
+    ids=["european", "double barrier"],
+)
+def test_one_of_two_assets_has_its_own_law_and_bridges(product, cap):
+    found = dm.price(Pair([0.3, 0.4], 0.02), product(asset=1), key=0, paths=2**19, max_step=1 / 32)
+    assert_agrees(found, dm.closed_form(dm.BlackScholes(95, 0.4, 0.02), product()), cap=cap)
+
+
+@pytest.mark.parametrize(
+    ("model", "asset"), [(Lognormal(100, 0.3, FLAT), None), (Pair([0.3, 0.4], 0.05), 0)]
+)
+def test_a_bermudan_with_one_decision_matches_an_integral(model, asset):
+    z, width = np.linspace(-8, 8, 4001, retstep=True)
+    spots = 100 * np.exp((0.05 - 0.3**2 / 2) + 0.3 * z)
+    held = jax.vmap(
+        lambda spot: dm.analytic.black_scholes(
+            spot=spot, vol=0.3, rate=0.05, strike=110, expiry=1, kind="put"
+        )
+    )(spots)
+    exact = np.exp(-0.05) * width * norm.pdf(z) @ np.maximum(110 - spots, held)
+    put = dm.Bermudan(dm.European(110, 2, "put", asset=asset), [1, 2])
+    assert_agrees(dm.price(model, put, key=0), exact, cap=0.02)
 
 
 @pytest.mark.quick

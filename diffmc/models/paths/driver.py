@@ -121,14 +121,14 @@ class SpotModel(Plannable):
             return any(x.entry == request.entry for x in self._hidden_requests((), request.asset))
         return super()._shows(request) or (self._has_random_rate and self.rate._shows(request))
 
-    @property
-    def _hidden_entries(self) -> Sequence[int]:
-        """Those of a path's ``hidden`` that may be more than its spots."""
+    def _hidden_entries(self, asset: int | None) -> Sequence[int]:
+        """Those of a path's ``hidden`` that may be more than its spots, or than that one."""
         return ()
 
     def _hidden_requests(self, dates: Times, asset: int | None) -> list[Hidden]:
         """For all that bears on the spots, or on that one, and that no other observable shows."""
-        return [Hidden(dates, entry=entry) for entry in self._hidden_entries]
+        asset = None if self.assets is None else asset
+        return [Hidden(dates, entry=entry, asset=asset) for entry in self._hidden_entries(asset)]
 
     @property
     def _drop_dates(self) -> np.ndarray:

@@ -65,7 +65,7 @@ class Path(NamedTuple):
     scored: Float[Array, " #paths"] | None = None
     jumps: ByStep | None = None
     arrivals: Arrivals | None = None
-    slopes: Float[Array, "steps #paths"] | None = None
+    slopes: Float[Array, "steps *assets #paths"] | None = None
     midway: Float[Array, "steps factors paths"] | None = None
     hidden: Float[Array, "steps size paths"] | None = None
     diffusive: ByStep | None = None
@@ -77,7 +77,7 @@ class Path(NamedTuple):
 
     def column(self, i: int) -> "Path":
         """That of one of several assets."""
-        parts = {name: getattr(self, name) for name in ("x", "loadings", "centre", "jumps")}
+        parts = {x: getattr(self, x) for x in ("x", "loadings", "centre", "jumps", "slopes")}
         own = {name: x[:, i] for name, x in parts.items() if x is not None and x.ndim > 2}
         return self._replace(**own)
 
