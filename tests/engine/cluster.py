@@ -74,7 +74,7 @@ def assets():
 def swaps():
     model = dm.HullWhite(0.03, [0.1, 0.5], 0.01, correlation=-0.3)
     book = dm.Portfolio([dm.Swap(0.03, 0, 2), dm.Swap(0.031, 0, 1, "receiver")])
-    risk = dm.greeks(model, dm.CVA(book, [0.25, 0.5], 0.02, 0.4), key=1, paths=4096)
+    risk = dm.greeks(model, dm.CVA(book, [0.25, 0.5, 2], 0.02, 0.4), key=1, paths=4096)
     return risk.price, risk.value.vol, risk.stderr.vol, *exposed(model, book)
 
 
