@@ -86,6 +86,7 @@ def test_deflated_bonds_are_martingales(name):
 @pytest.mark.exhaustive_for("local_vol", "bates", "shifted_libor", "hjm_function", "heston_euler")
 @pytest.mark.exhaustive_for("piecewise_hybrid", "assets_and_quanto", "scaled_libor", "hull_white")
 @pytest.mark.exhaustive_for("sabr", "rough_bergomi", "leveraged")
+@pytest.mark.filterwarnings("ignore:.*the tail is heavy")  # a root's slope, where SABR nears zero
 def test_adjoint_equals_forward(name):
     (model, settings), product = MODELS[name], smooth_product(name)
     adjoint, forward = (
