@@ -1,6 +1,7 @@
 """What every model must do."""
 
 import pickle
+import warnings
 
 import equinox as eqx
 import jax
@@ -86,8 +87,9 @@ def test_deflated_bonds_are_martingales(name):
 @pytest.mark.exhaustive_for("local_vol", "bates", "shifted_libor", "hjm_function", "heston_euler")
 @pytest.mark.exhaustive_for("piecewise_hybrid", "assets_and_quanto", "scaled_libor", "hull_white")
 @pytest.mark.exhaustive_for("sabr", "rough_bergomi", "leveraged")
-@pytest.mark.filterwarnings("ignore:.*the tail is heavy")  # a root's slope, where SABR nears zero
 def test_adjoint_equals_forward(name):
+    if name == "sabr":  # the root's slope is steep where its spot nears zero
+        warnings.filterwarnings("ignore", ".*the tail is heavy")
     (model, settings), product = MODELS[name], smooth_product(name)
     adjoint, forward = (
         dm.greeks(model, product, key=0, paths=500, method=method, terms=True, **settings)
